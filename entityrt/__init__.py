@@ -41,12 +41,12 @@ from entityrt.errors import (
 )
 
 if TYPE_CHECKING:
-    from entityrt.entities.causes import Change, Changed, ChildFinished, Message, Spawned, TimedOut
-    from entityrt.entities.context import Context
-    from entityrt.entities.handles import ChildHandle, EntityHandle
-    from entityrt.entities.options import OnChange, Retry
-    from entityrt.entities.registry import Registry
-    from entityrt.entities.sources import Db, Entity, Stream, db, entity, stream
+    from entityrt.entities.api.context import Context
+    from entityrt.entities.api.handles import ChildHandle, EntityHandle
+    from entityrt.entities.model.causes import Change, Changed, ChildFinished, Message, Spawned, TimedOut
+    from entityrt.entities.model.options import OnChange, Retry
+    from entityrt.entities.model.registry import Registry
+    from entityrt.entities.model.sources import Db, Entity, Stream, db, entity, stream
     from entityrt.history.archive import BadExport, FileInTheWay, StreamExists, UnreadableText, open_archive
     from entityrt.history.errors import CopyFailed, WakeNotFound
     from entityrt.history.history import History
@@ -129,12 +129,12 @@ __all__ = [
 
 # What type checkers import above. It loads on first use, so that a command pays only for the layers that it needs.
 _LAZY = {
-    "entityrt.entities.causes": ("Change", "Changed", "ChildFinished", "Message", "Spawned", "TimedOut"),
-    "entityrt.entities.context": ("Context",),
-    "entityrt.entities.handles": ("ChildHandle", "EntityHandle"),
-    "entityrt.entities.options": ("OnChange", "Retry"),
-    "entityrt.entities.registry": ("Registry",),
-    "entityrt.entities.sources": ("Db", "Entity", "Stream", "db", "entity", "stream"),
+    "entityrt.entities.model.causes": ("Change", "Changed", "ChildFinished", "Message", "Spawned", "TimedOut"),
+    "entityrt.entities.api.context": ("Context",),
+    "entityrt.entities.api.handles": ("ChildHandle", "EntityHandle"),
+    "entityrt.entities.model.options": ("OnChange", "Retry"),
+    "entityrt.entities.model.registry": ("Registry",),
+    "entityrt.entities.model.sources": ("Db", "Entity", "Stream", "db", "entity", "stream"),
     "entityrt.history.archive": ("BadExport", "FileInTheWay", "StreamExists", "UnreadableText", "open_archive"),
     "entityrt.history.errors": ("CopyFailed", "WakeNotFound"),
     "entityrt.history.history": ("History",),

@@ -22,7 +22,7 @@ def seconds(duration: Duration, name: str) -> float:
     return float(value)
 
 
-class Bell:
+class Notifier:
     """Wakes all who wait on it. It remembers nothing, so check the condition and wait in a loop."""
 
     __slots__ = ("_waiters",)
@@ -30,7 +30,7 @@ class Bell:
     def __init__(self) -> None:
         self._waiters: dict[asyncio.Future[None], None] = {}
 
-    def ring(self) -> None:
+    def notify(self) -> None:
         for waiter in self._waiters:
             resolve(waiter, None)
 
@@ -48,7 +48,7 @@ class Bell:
                 timer.cancel()
 
 
-class Pause(Bell):
+class SleepNotifier(Notifier):
     """The bell of a plain sleep. Nothing but the clock ends one, so a test's clock may skip it."""
 
     __slots__ = ()
@@ -66,7 +66,7 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds since the Unix epoch."""
 
-    async def wait(self, bell: Bell, until: float, patience: float = math.inf) -> None:
+    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
         """Return when `bell` rings, the clock reaches `until`, or `patience` real seconds pass.
 
         It may return sooner.
@@ -77,7 +77,7 @@ class SystemClock:
     def now(self) -> float:
         return time.time()
 
-    async def wait(self, bell: Bell, until: float, patience: float = math.inf) -> None:
+    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
         # The loop's timers do not follow a wall clock that is set, so look again every second.
         remaining = math.inf if until == math.inf else min(until - self.now(), 1.0)
         await bell.wait(min(remaining, patience))
@@ -87,4 +87,4 @@ async def sleep_until(clock: Clock, when: float) -> None:
     """It also ends if the clock is set back, which would otherwise stretch a short pause by any amount."""
     began = clock.now()
     while began <= clock.now() < when:
-        await clock.wait(Pause(), when)
+        await clock.wait(SleepNotifier(), when)

@@ -14,14 +14,12 @@ from entityrt.clock import Clock, Duration, SystemClock, seconds
 from entityrt.engine.capacity import Capacity
 from entityrt.engine.engine import Engine, Options
 from entityrt.engine.lifetime import Lifetime
-from entityrt.entities import sending
-from entityrt.entities.observing import schema_for
-from entityrt.entities.options import require_count
-from entityrt.entities.records import Answer, Mail
-from entityrt.entities.registry import Registry
-from entityrt.entities.sources import Db, Entity, Stream, as_source
-from entityrt.entities.urls import canonical, type_of, url_for
-from entityrt.entities.waits import response_of
+from entityrt.entities.model.catalog import schema_for
+from entityrt.entities.model.options import require_count
+from entityrt.entities.model.records import Answer, InboxItem, birth, message, response_of
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.model.sources import Db, Entity, Stream, as_source
+from entityrt.entities.model.urls import canonical, type_of, url_for
 from entityrt.errors import (
     CallTimeout,
     EntityNotFound,
@@ -118,8 +116,8 @@ class Runtime:
     ) -> str:
         """Create a top-level entity and return its URL. If it exists, its first args stand."""
         await self._know(type)
-        birth = sending.birth(self.engine.services.env.catalog.dump_args(type, args), tags)
-        await self.engine.callers.spawn(url := url_for(type, id), birth)
+        created = birth(self.engine.services.env.catalog.dump_args(type, args), tags)
+        await self.engine.callers.spawn(url := url_for(type, id), created)
         return url
 
     async def send(
@@ -167,13 +165,15 @@ class Runtime:
             raise EntityNotFound(f"No entity {url} to answer.")
         await engine.callers.post(url, [answer.record(engine.services.env.new_id())], must_exist=True)
 
-    async def _message(self, url: str, payload: object, type: str | None, key: str | None) -> tuple[str, str, Mail]:
+    async def _message(
+        self, url: str, payload: object, type: str | None, key: str | None
+    ) -> tuple[str, str, InboxItem]:
         url, engine = canonical(url), self.engine
         if type_of(url) not in engine.services.env.catalog.local:
             await self._know(type_of(url))
         if key is not None:
             check_name(key, "An idempotency key")
-        return url, engine.callers.run_id(url, key), sending.message(url, payload, type, keyed=key is not None)
+        return url, engine.callers.run_id(url, key), message(url, payload, type, keyed=key is not None)
 
     async def _know(self, type: str) -> None:
         catalog = self.engine.services.env.catalog

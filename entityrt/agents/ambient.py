@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import anyio.to_thread
 
-from entityrt.entities.context import Context
-from entityrt.entities.scopes import Scope, current
+from entityrt.entities.api.context import Context
+from entityrt.entities.wake.scopes import Scope, current
 from entityrt.errors import WakeEnded
 
 T = TypeVar("T")

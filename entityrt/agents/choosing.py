@@ -10,7 +10,7 @@ import anyio
 
 from entityrt.agents.ambient import load
 from entityrt.agents.errors import ModelUnavailable
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
 
 if TYPE_CHECKING:
     from pydantic_ai.models import Model

@@ -1,7 +1,7 @@
 """Tools with which a model works with other entities. Their docstrings are what it is told."""
 
 from entityrt.agents.ambient import current_context
-from entityrt.entities.urls import type_of
+from entityrt.entities.model.urls import type_of
 
 _INHERITED = ("model", "shared_db", "write_only", "max_requests", "max_tokens")
 """A worker's own tools are not among them, so that delegation cannot recurse without end."""

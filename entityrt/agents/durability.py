@@ -31,7 +31,7 @@ from entityrt.agents.operations import StepBackend, serving
 from entityrt.agents.questions import AnswerWaiter, settle
 from entityrt.agents.running import MODEL_RETRY
 from entityrt.clock import Duration
-from entityrt.entities.options import Retry
+from entityrt.entities.model.options import Retry
 from entityrt.errors import ReplayDiverged, WaitTimeout
 
 

@@ -8,7 +8,7 @@ from pydantic_ai.durable_exec import model_error_retry_after
 
 from entityrt.agents.errors import ModelFailed, ModelUnavailable
 from entityrt.agents.redaction import leaks, redact
-from entityrt.entities.options import Retry
+from entityrt.entities.model.options import Retry
 from entityrt.errors import Fatal, StepFailed
 from entityrt.limits import LONGEST_RETRY_AFTER
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 from pydantic_core import from_json
 
-from entityrt.entities.options import require_count
+from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidDefinition
 from entityrt.limits import MAX_TURN_LENGTH
 from entityrt.state.schemas import Collection, Schema

@@ -10,7 +10,7 @@ from pydantic_ai.exceptions import ToolFailed
 
 from entityrt.agents.ambient import current_context, current_scope
 from entityrt.agents.faults import Patience, as_raised, as_stored
-from entityrt.entities.options import Retry
+from entityrt.entities.model.options import Retry
 from entityrt.errors import StepFailed
 
 Params = TypeVar("Params")

@@ -9,8 +9,8 @@ from entityrt.agents.ambient import load
 from entityrt.agents.choosing import chosen_model
 from entityrt.agents.memory import Memory
 from entityrt.clock import Duration
-from entityrt.entities.context import Context
-from entityrt.entities.options import Retry
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.options import Retry
 from entityrt.errors import InvalidDefinition
 
 if TYPE_CHECKING:

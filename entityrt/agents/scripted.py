@@ -12,7 +12,7 @@ from pydantic_ai.models.function import AgentInfo, DeltaToolCall, DeltaToolCalls
 
 from entityrt.agents.ambient import current_context, in_handler
 from entityrt.agents.stand_in import improvise
-from entityrt.entities.records import digest
+from entityrt.entities.model.records import digest
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ from pydantic_ai.models.function import AgentInfo
 
 from entityrt.agents.ambient import current_context, in_handler
 from entityrt.agents.samples import Cues, sample
-from entityrt.entities.records import digest
+from entityrt.entities.model.records import digest
 
 _POINTS = (
     "what it costs to change course later matters more than what it costs today",

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from entityrt.agents.coordinating import COORDINATING
 from entityrt.agents.errors import UnknownTool
-from entityrt.entities.registry import Registry
+from entityrt.entities.model.registry import Registry
 from entityrt.errors import InvalidDefinition
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -8,10 +8,10 @@ from entityrt.agents.memory import Conversation, Memory
 from entityrt.agents.row_tools import row_tools
 from entityrt.agents.running import ask, load_pydantic_ai
 from entityrt.agents.tools import named_tools
-from entityrt.entities.causes import Message
-from entityrt.entities.context import Context
-from entityrt.entities.registry import EntityType
-from entityrt.entities.sources import Db
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.causes import Message
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.sources import Db
 from entityrt.limits import MAX_WORKER_REQUESTS, MAX_WORKER_TOKENS
 from entityrt.state.values import dumps
 

@@ -9,10 +9,10 @@ import click
 from pydantic_core import from_json
 
 from entityrt.cli.errors import InputError
-from entityrt.entities import sending
-from entityrt.entities.records import Mail
-from entityrt.entities.registry import Registry
-from entityrt.entities.urls import type_of
+from entityrt.entities.api import sending
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.model.urls import type_of
 from entityrt.errors import InvalidValue
 from entityrt.runtime import Runtime
 
@@ -49,7 +49,7 @@ class SessionAddress:
 
         return session_url(self.flow.kind, self.id, self.tenant_id)
 
-    def mail(self, action: str | None, value: object) -> Mail:
+    def mail(self, action: str | None, value: object) -> InboxItem:
         """The request's message. Raises if the action is unknown or the input does not fit it."""
         from entityrt.flows.records import Envelope
 
@@ -57,7 +57,7 @@ class SessionAddress:
         envelope = Envelope(input=_fit(chosen, value), user_id=self.user_id, org_id=self.org_id)
         return sending.message(self.url, envelope.model_dump(), chosen.name)
 
-    async def start(self, runtime: Runtime, mail: Mail) -> str:
+    async def start(self, runtime: Runtime, mail: InboxItem) -> str:
         session = self.flow.session(
             runtime, self.id, user_id=self.user_id, org_id=self.org_id, tenant_id=self.tenant_id
         )

@@ -14,8 +14,8 @@ import entityrt
 from entityrt.agents import WORKER
 from entityrt.cli.errors import AppError
 from entityrt.cli.options import DEFAULT_APP
-from entityrt.entities.catalog import Catalog
-from entityrt.entities.registry import Registry
+from entityrt.entities.model.catalog import Catalog
+from entityrt.entities.model.registry import Registry
 from entityrt.state.views import View
 
 

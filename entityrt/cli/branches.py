@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from entityrt.entities.urls import parent_of
+from entityrt.entities.model.urls import parent_of
 
 
 class Branch(NamedTuple):

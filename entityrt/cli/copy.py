@@ -6,7 +6,7 @@ from entityrt.cli import printing
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import count
 from entityrt.history.copying import Stage, copy_store
-from entityrt.log.backends import describe
+from entityrt.log.locations import describe
 
 
 @command()

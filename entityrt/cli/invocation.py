@@ -17,12 +17,13 @@ from entityrt.cli.logs import configure_logs
 from entityrt.cli.options import DEFAULT_APP, DEFAULT_STORE, shared_options, take_shared
 from entityrt.errors import EntityRTError, StoreError
 from entityrt.history.sources import find
-from entityrt.log.backends import is_url, opened
+from entityrt.log.backends import opened
+from entityrt.log.locations import is_url
 from entityrt.log.store import Store
 
 # The commands that only read start much sooner without the engine, so it is imported where it is used.
 if TYPE_CHECKING:
-    from entityrt.entities.registry import Registry
+    from entityrt.entities.model.registry import Registry
     from entityrt.runtime import Runtime
 
 FAILED = 1

@@ -8,7 +8,7 @@ from entityrt.cli.errors import NotConfirmed
 from entityrt.cli.inputs import confirms
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import count
-from entityrt.entities.urls import canonical
+from entityrt.entities.model.urls import canonical
 from entityrt.errors import RunNotFound
 from entityrt.history.families import family
 from entityrt.history.sources import find

@@ -15,8 +15,8 @@ from entityrt.cli.live.feed import Feed
 from entityrt.cli.live.scene import Scene
 from entityrt.cli.options import Seconds
 from entityrt.cli.outcomes import outcome_of, print_outcome
-from entityrt.entities import sending
-from entityrt.entities.urls import canonical, type_of
+from entityrt.entities.api import sending
+from entityrt.entities.model.urls import canonical, type_of
 from entityrt.history.schemas import Schemas
 from entityrt.history.unfinished import last_run, unfinished_runs
 from entityrt.runtime import Runtime

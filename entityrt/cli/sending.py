@@ -7,7 +7,7 @@ from entityrt.cli.inputs import Given, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
 from entityrt.cli.options import Seconds
 from entityrt.cli.outcomes import outcome_of, print_outcome
-from entityrt.entities.urls import canonical, id_of, parent_of, type_of, url_for
+from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of, url_for
 from entityrt.errors import InvalidUrl
 
 

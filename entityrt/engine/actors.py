@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Protocol
 
-from entityrt.clock import Bell, resolve
+from entityrt.clock import Notifier, resolve
 from entityrt.engine import runs
 from entityrt.engine.agenda import Agenda
 from entityrt.engine.attempts import attempt
@@ -15,10 +15,9 @@ from entityrt.engine.pens import Pen
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.engine.subscriptions import Subscriptions
-from entityrt.entities.records import Mail, Progress, Signal, Standing
-from entityrt.entities.registry import EntityType
-from entityrt.entities.waits import find_word
-from entityrt.entities.wakes import Interrupted, Wake
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, find_arrival
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.wake.wakes import Interrupted, Wake
 from entityrt.errors import DamagedStore
 from entityrt.log.commits import Lease, at_once
 from entityrt.log.events import ERASURE, Cause, Event
@@ -26,8 +25,8 @@ from entityrt.log.store import Rest
 from entityrt.log.writer import Verdict
 from entityrt.state.views import View
 
-_KILLED = Standing("killed").dump()
-_ORDERS = frozenset({Signal.TYPE, Standing.TYPE, ERASURE.type})
+_KILLED = ControlState("killed").dump()
+_ORDERS = frozenset({CancelRequest.TYPE, ControlState.TYPE, ERASURE.type})
 _ENDINGS_AT_ONCE = 4096
 _MAX_AHEAD = 256
 _LONGEST_SPRINT = 0.05
@@ -80,7 +79,7 @@ class Actor:
         self._running = False
         self._closed = False
         self._has_task = False
-        self._bell = Bell()
+        self._bell = Notifier()
         self._slots = keeper.load.slots[type.name]
         self._loop = asyncio.get_running_loop()
         self._mirror = services.mirrors.pin(self.url)
@@ -94,7 +93,7 @@ class Actor:
             self._catch_up(view := pen.view)
             self.alarm = self._next_due(view)
             if self._keeper.stopping or self.alarm is None or self.alarm > self._services.env.clock.now():
-                if self._suspect_wakes and not view.size(Progress.TYPE):
+                if self._suspect_wakes and not view.size(ActiveWake.TYPE):
                     self._suspect_wakes = 0
                 self._keeper.idle(self)
                 return
@@ -106,12 +105,12 @@ class Actor:
         if not pen or pen.ahead or self._running or self._closed or self._keeper.stopping:
             return False
         view = pen.view
-        if Mail.TYPE in view.collections or runs.is_stopped(view, self.url):
+        if InboxItem.TYPE in view.collections or runs.is_stopped(view, self.url):
             return False
         is_due = self.alarm is not None and self.alarm <= self._services.env.clock.now()
         return not is_due and not self._keeper.load.is_full(self.type.name)
 
-    def offer(self, id: str, mail: Mail) -> "asyncio.Future[Verdict]":
+    def offer(self, id: str, mail: InboxItem) -> "asyncio.Future[Verdict]":
         """If `is_free`: commit a mail and start its wake at once, so that both can share one fsync."""
         assert self._pen is not None
         verdict: asyncio.Future[Verdict] = self._loop.create_future()
@@ -123,16 +122,16 @@ class Actor:
     def rest(self, *, release: bool = False) -> Rest:
         """What the store should know of this entity while it is idle."""
         assert self._pen is not None
-        self._bell.ring()
+        self._bell.notify()
         view = self._pen.view
         # It looks at no source while a wake is under way, or while it is paused.
-        seen = {} if view.size(Progress.TYPE) or view.size(Standing.TYPE) else self._subscriptions.seen
+        seen = {} if view.size(ActiveWake.TYPE) or view.size(ControlState.TYPE) else self._subscriptions.seen
         return Rest(self.lease, self.alarm, None if self.retrying else {**seen, self.url: view.offset}, release)
 
     def close(self) -> None:
         """Stop for good. What is not committed is left to the next holder."""
         self._closed = True
-        self._bell.ring()
+        self._bell.notify()
         self._subscriptions.close()
         if self._mirror.listener == self._hear:
             self._mirror.listener = None
@@ -149,7 +148,7 @@ class Actor:
         self._running = True
         self._keeper.busy(self)
         if self._has_task:
-            self._bell.ring()
+            self._bell.notify()
         else:
             self._has_task = True
             self._services.start(self._work)
@@ -191,16 +190,16 @@ class Actor:
                 self._note_order(event)
         if self._wake:
             self._running_wake(self._wake)
-            self._wake.bell.ring()
+            self._wake.bell.notify()
         self.poke()
 
     def _note_order(self, event: Event) -> None:
         if _seizes(event):
             self._keeper.drop(self, Interrupted())
-        elif event.type == Standing.TYPE:
+        elif event.type == ControlState.TYPE:
             self._has_orders = True
         elif event.data:
-            self._cancelled.add(Signal.load(event.data).run)
+            self._cancelled.add(CancelRequest.load(event.data).run)
             self._has_orders = True
 
     def _running_wake(self, wake: Wake) -> None:
@@ -216,16 +215,16 @@ class Actor:
 
     def _next_due(self, view: View) -> float | None:
         now, present = self._services.env.clock.now(), view.collections
-        progress = Progress.get(view)
-        is_stopped = Standing.TYPE in present
+        progress = ActiveWake.get(view)
+        is_stopped = ControlState.TYPE in present
         self.retrying = progress is not None and progress.retry_at is not None and not is_stopped
-        if Signal.TYPE in present or (runs.is_dead(view, self.url) and runs.has_work(view)):
+        if CancelRequest.TYPE in present or (runs.is_dead(view, self.url) and runs.has_work(view)):
             return at_once(now)
         if is_stopped:
             return None
         if progress:
             return _resumes_at(progress, view, now)
-        if Mail.TYPE in present:
+        if InboxItem.TYPE in present:
             return at_once(now)
         timer, change = self._agenda.next_timer(view), self._subscriptions.next_due(view, now)
         return change if timer is None else timer if change is None else min(timer, change)
@@ -250,7 +249,7 @@ class Actor:
             finally:
                 self._slots.give_back()
             waiting = pen.view.collections
-            if Mail.TYPE not in waiting or Progress.TYPE in waiting:
+            if InboxItem.TYPE not in waiting or ActiveWake.TYPE in waiting:
                 return  # A wake's journal must be on disk before it can go on.
             if not pen.ahead or pen.ahead >= _MAX_AHEAD or loop.time() - started > _LONGEST_SPRINT:
                 return
@@ -266,12 +265,12 @@ class Actor:
             for records in islice(runs.wind_up(pen.view, self.url, "the entity was killed"), _ENDINGS_AT_ONCE):
                 pen.write_ahead(records)
             return
-        for key, signal in Signal.all(pen.view).items():
+        for key, signal in CancelRequest.all(pen.view).items():
             records = runs.cancel(pen.view, self.url, signal.run, signal.reason)
-            records.setdefault(self.url, []).append(Signal.removal(key))
+            records.setdefault(self.url, []).append(CancelRequest.removal(key))
             pen.write_ahead(records)
         # A wake that is under way must find the entity's rows as it left them.
-        if pen.ahead or pen.view.size(Progress.TYPE) or pen.view.size(Standing.TYPE):
+        if pen.ahead or pen.view.size(ActiveWake.TYPE) or pen.view.size(ControlState.TYPE):
             return
         await self._subscriptions.read(pen.view)
         self._catch_up(view := pen.view)
@@ -279,14 +278,14 @@ class Actor:
         if raised := self._agenda.fire(view, now, env.new_id) + self._subscriptions.fire(view, now, env.new_id):
             pen.write_ahead({self.url: raised})
             for record in raised:
-                if record.type == Mail.TYPE:
+                if record.type == InboxItem.TYPE:
                     self._agenda.add(record.key)
 
     def _next_mail(self, pen: Pen) -> str | None:
         view = pen.view
-        if Mail.TYPE not in view.collections or runs.is_stopped(view, self.url):
+        if InboxItem.TYPE not in view.collections or runs.is_stopped(view, self.url):
             return None
-        progress = Progress.get(view)
+        progress = ActiveWake.get(view)
         if progress is None:
             return self._agenda.next_mail(view)
         now = self._services.env.clock.now()
@@ -295,11 +294,11 @@ class Actor:
 
     async def _take(self, pen: Pen, id: str) -> None:
         view = pen.view
-        mail = Mail.get(view, id)
+        mail = InboxItem.get(view, id)
         if mail is None:  # Only a holder takes mail, so the lease was lost while it waited for a slot.
             pen.snap(Interrupted("another node held it meanwhile"))
             return
-        if runs.is_void(view, id, mail) and not view.size(Progress.TYPE):
+        if runs.is_void(view, id, mail) and not view.size(ActiveWake.TYPE):
             pen.write_ahead({self.url: runs.discard(view, id, mail)})
             return
         cause = Cause(self.url, id)
@@ -316,12 +315,12 @@ class Actor:
 
 def _seizes(event: Event) -> bool:
     """Whether the commit that wrote an event also took the lease away."""
-    return event.op == "erase" or (event.type == Standing.TYPE and event.data == _KILLED)
+    return event.op == "erase" or (event.type == ControlState.TYPE and event.data == _KILLED)
 
 
-def _resumes_at(progress: Progress, view: View, now: float) -> float | None:
+def _resumes_at(progress: ActiveWake, view: View, now: float) -> float | None:
     if progress.retry_at is not None:
         return progress.retry_at if now >= (progress.failed_at or now) else now  # Else the clock was set back.
-    if not progress.waits or any(find_word(wait, view) for wait in progress.waits):
+    if not progress.waits or any(find_arrival(wait, view) for wait in progress.waits):
         return at_once(now)
     return min((wait.deadline for wait in progress.waits if wait.deadline is not None), default=None)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from entityrt.entities.records import Mail, Timer
-from entityrt.entities.schedules import next_due
+from entityrt.entities.model.records import InboxItem, Timer
+from entityrt.entities.model.schedules import next_due
 from entityrt.log.events import Event, Record
 from entityrt.state.views import View
 
@@ -18,7 +18,7 @@ class Agenda:
     """Only an index: the view has the last word, and entries that it no longer holds are dropped when met."""
 
     def __init__(self, view: View) -> None:
-        self._inbox = deque(key for key, _ in view.rows(Mail.TYPE))
+        self._inbox = deque(key for key, _ in view.rows(InboxItem.TYPE))
         self._timers = [
             (timer.due, view.inserted_at(Timer.TYPE, key), key)
             for key, timer in Timer.all(view).items()
@@ -33,13 +33,13 @@ class Agenda:
         for event in events:
             if event.data is None:
                 continue
-            if event.type == Mail.TYPE:
+            if event.type == InboxItem.TYPE:
                 self._inbox.append(event.key)
             elif event.type == Timer.TYPE and (due := Timer.load(event.data).due) is not None:
                 heapq.heappush(self._timers, (due, event.offset, event.key))
 
     def next_mail(self, view: View) -> str | None:
-        while self._inbox and view.get(Mail.TYPE, self._inbox[0]) is None:
+        while self._inbox and view.get(InboxItem.TYPE, self._inbox[0]) is None:
             self._inbox.popleft()
         return self._inbox[0] if self._inbox else None
 
@@ -65,7 +65,7 @@ def _fire(view: View, key: str, timer: Timer, due: float, now: float, new_id: Ca
     if timer.recurrence is None:
         return [Timer.removal(key), timer.mail.record(key)]
     timer = replace(timer, due=next_due(timer.recurrence, due, now))
-    if timer.raised and view.get(Mail.TYPE, timer.raised) is not None:
+    if timer.raised and view.get(InboxItem.TYPE, timer.raised) is not None:
         return [timer.record(key, "update")]  # The last one is still waiting, so this one joins it.
     id = new_id()
     return [replace(timer, raised=id).record(key, "update"), timer.mail.record(id)]

@@ -11,10 +11,11 @@ from entityrt.engine.pens import Pen
 from entityrt.engine.services import Services
 from entityrt.engine.turns import Turn
 from entityrt.engine.warnings import warn
-from entityrt.entities.journal import Entry, Journal
-from entityrt.entities.records import ONLY, Failure, Mail, Outcome, Progress
-from entityrt.entities.registry import EntityType
-from entityrt.entities.wakes import Ending, Interrupted, Parked, Raised, Returned, Wake
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import Entry, Journal
+from entityrt.entities.model.records import ONLY, ActiveWake, InboxItem, Outcome
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.wake.wakes import Ending, Interrupted, Parked, Raised, Returned, Wake
 from entityrt.log.events import Cause, Event, Records
 from entityrt.log.store import Streams, pages
 from entityrt.state.transactions import Conflict
@@ -26,7 +27,7 @@ _SHORTEST_TURN = 1.0
 
 
 async def attempt(
-    services: Services, pen: Pen, type: EntityType, cause: Cause, mail: Mail, running: Callable[[Wake], None]
+    services: Services, pen: Pen, type: EntityType, cause: Cause, mail: InboxItem, running: Callable[[Wake], None]
 ) -> None:
     """Make one attempt at a wake. A conflict uses up no attempt: it queues, and runs the wake again."""
     url, id = cause
@@ -37,7 +38,7 @@ async def attempt(
         while True:
             started = loop.time()
             host = LiveHost(services, pen, cause, turn)
-            journal = await _journal(services.store, pen.view, cause) if pen.view.size(Progress.TYPE) else Journal()
+            journal = await _journal(services.store, pen.view, cause) if pen.view.size(ActiveWake.TYPE) else Journal()
             wake = Wake(services.env, host, type, url, id, mail, journal, began)
             running(wake)
             conflict = await _conclude(wake, host, pen, await wake.run(), services.meter)
@@ -55,7 +56,7 @@ async def attempt(
             if losses >= _LOSSES_BEFORE_RESERVING and conflict.row.stream != url:
                 await services.mirrors.latest([conflict.row.stream])
                 await services.reservations.reserve(turn, services.env.new_id())
-            mail = Mail.get(pen.view, id) or mail  # The handler may have changed its payload in place.
+            mail = InboxItem.get(pen.view, id) or mail  # The handler may have changed its payload in place.
     finally:
         if turn:
             turn.end()
@@ -63,7 +64,7 @@ async def attempt(
 
 async def _journal(store: Streams, view: View, cause: Cause) -> Journal:
     events: list[Event] = []
-    async for page in pages(store, cause.entity, view.inserted_at(Progress.TYPE, ONLY), types=[Entry.TYPE]):
+    async for page in pages(store, cause.entity, view.inserted_at(ActiveWake.TYPE, ONLY), types=[Entry.TYPE]):
         events += page
     return Journal.of(cause.wake, events)
 
@@ -74,7 +75,7 @@ async def _conclude(wake: Wake, host: LiveHost, pen: Pen, ending: Ending, meter:
     if isinstance(ending, Conflict):
         return ending
     if isinstance(ending, Parked):
-        pen.write_ahead({wake.url: [Progress(wake.id, waits=ending.waits).put(pen.view)]}, Cause(wake.url, wake.id))
+        pen.write_ahead({wake.url: [ActiveWake(wake.id, waits=ending.waits).put(pen.view)]}, Cause(wake.url, wake.id))
         return None
     error = await (_respond(wake, host, ending) if isinstance(ending, Returned) else _fail(wake, host, ending, meter))
     if error is None:
@@ -113,5 +114,5 @@ async def _fail(wake: Wake, host: LiveHost, ending: Raised, meter: Meter) -> Exc
             proposal, partial(runs.settle, url=wake.url, id=wake.id, mail=wake.mail, outcome=outcome)
         )
     now = wake.env.clock.now()
-    progress = Progress(wake.id, failed_at=now, retry_at=now + pause)
+    progress = ActiveWake(wake.id, failed_at=now, retry_at=now + pause)
     return await host.conclude(proposal, lambda view: {wake.url: [progress.put(view)]})

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Self
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.engine import runs
 from entityrt.engine.ledger import Draft, appends
 from entityrt.engine.scheduler import Scheduler
 from entityrt.engine.services import Services
-from entityrt.entities.records import Birth, Failure, Mail, Outcome, Standing, Timer, digest
-from entityrt.entities.wakes import Interrupted
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, Outcome, Timer, digest
+from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import DamagedStore, EntityKilled, InboxFull, RunNotFound, RuntimeClosed, StoreError
 from entityrt.limits import MAX_INBOX_BYTES
 from entityrt.log.commits import Commit, Committed, Refusal
@@ -38,7 +39,7 @@ class _Waiter:
         self.behind = False
         """Whether another process may have written the outcome."""
         self.damage: DamagedStore | None = None
-        self.bell = Bell()
+        self.bell = Notifier()
 
     def __enter__(self) -> Self:
         self._waiters.setdefault(self._url, {}).setdefault(self.run, []).append(self)
@@ -68,7 +69,7 @@ class Callers:
     def run_id(self, url: str, key: str | None) -> str:
         return self._services.env.new_id() if key is None else digest(f"{url}\n{key}", 16)
 
-    async def spawn(self, url: str, birth: Birth) -> None:
+    async def spawn(self, url: str, birth: EntityCreated) -> None:
         """Create an entity, unless it is there."""
         env = self._services.env
         mirror = await self._services.mirrors.open(url)
@@ -77,7 +78,7 @@ class Callers:
             now = env.clock.now()
             if (view := draft.view(url)).exists:
                 return Commit({}, now)
-            parts = appends({url: [birth.record(), Mail("spawned").record(env.new_id())]}, now)
+            parts = appends({url: [birth.record(), InboxItem("spawned").record(env.new_id())]}, now)
             parts[url].expected = view.offset
             return Commit(parts, now)
 
@@ -89,11 +90,11 @@ class Callers:
         env = self._services.env
 
         def plan(draft: Draft) -> Commit:
-            if records[0].type == Mail.TYPE:
+            if records[0].type == InboxItem.TYPE:
                 self._check_room(url, draft)
             now = env.clock.now()
             parts = appends({url: records}, now)
-            parts[url].must_exist, parts[url].barred_by = must_exist, Standing.KILLED
+            parts[url].must_exist, parts[url].barred_by = must_exist, ControlState.KILLED
             return Commit(parts, now)
 
         verdict = await self._services.writer.commit(plan)
@@ -107,15 +108,15 @@ class Callers:
 
     def _check_room(self, url: str, draft: Draft) -> None:
         view = self._services.mirrors.view(url)
-        if view.size(Mail.TYPE) + MAX_BATCH >= self._max_inbox:
+        if view.size(InboxItem.TYPE) + MAX_BATCH >= self._max_inbox:
             view = draft.view(url)
-        waiting = view.size(Mail.TYPE)
+        waiting = view.size(InboxItem.TYPE)
         if waiting >= self._max_inbox or (
-            view.weight > MAX_INBOX_BYTES and sum(len(data) for _, data in view.rows(Mail.TYPE)) > MAX_INBOX_BYTES
+            view.weight > MAX_INBOX_BYTES and sum(len(data) for _, data in view.rows(InboxItem.TYPE)) > MAX_INBOX_BYTES
         ):
             raise InboxFull(f"The inbox of {url} is full, with {waiting:,} messages waiting. Send again later.")
 
-    async def send(self, url: str, run: str, mail: Mail, after: float | None = None) -> int | None:
+    async def send(self, url: str, run: str, mail: InboxItem, after: float | None = None) -> int | None:
         env = self._services.env
         row = mail if after is None else Timer(mail, env.clock.now() + after)
         record = row.record(run, mark=f"run:{run}" if mail.keyed else None)
@@ -127,7 +128,7 @@ class Callers:
                 await self._services.mirrors.latest([url])
         return offset
 
-    async def call(self, url: str, run: str, mail: Mail) -> Outcome:
+    async def call(self, url: str, run: str, mail: InboxItem) -> Outcome:
         with _Waiter(self._waiters, url, run) as waiter:
             offset = None if mail.keyed or self._time() < self._alone_from else await self._offer(url, run, mail)
             offset = offset or await self.send(url, run, mail)
@@ -135,7 +136,7 @@ class Callers:
                 return await self._await(url, waiter, offset)
         return await self.outcome(url, run)
 
-    async def _offer(self, url: str, run: str, mail: Mail) -> int | None:
+    async def _offer(self, url: str, run: str, mail: InboxItem) -> int | None:
         """Hand the mail straight to an idle entity that is held here. None if it must be sent instead."""
         actor = self._scheduler.actor(url)
         if not actor or not actor.is_free():
@@ -203,13 +204,13 @@ class Callers:
             for waiters in self._waiters.get(url, {}).values():
                 for waiter in waiters:
                     waiter.behind = True
-                    waiter.bell.ring()
+                    waiter.bell.notify()
 
     def _damaged(self, url: str, error: DamagedStore) -> None:
         for waiters in self._waiters.get(url, {}).values():
             for waiter in waiters:
                 waiter.damage = error
-                waiter.bell.ring()
+                waiter.bell.notify()
 
     def close(self) -> None:
         self._closed = True
@@ -221,4 +222,4 @@ def _deliver(events: Iterable[Event], by_run: Mapping[str, list[_Waiter]]) -> No
         if event.type == Outcome.TYPE:
             for waiter in by_run.get(event.key, ()):
                 waiter.outcome = event.data
-                waiter.bell.ring()
+                waiter.bell.notify()

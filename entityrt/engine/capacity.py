@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from entityrt.engine.slots import Slots
-from entityrt.entities.registry import EntityType
+from entityrt.entities.model.registry import EntityType
 
 _AT_A_TIME = 16
 """Entities that a node takes in one go if others could too, so that the quickest does not get a whole burst."""

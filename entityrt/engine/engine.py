@@ -24,9 +24,9 @@ from entityrt.engine.scheduler import Scheduler
 from entityrt.engine.services import Services
 from entityrt.engine.stalls import watch_for_stalls
 from entityrt.engine.turns import Turns
-from entityrt.entities.catalog import CATALOG, Catalog
-from entityrt.entities.host import Environment
-from entityrt.entities.registry import Registry
+from entityrt.entities.model.catalog import CATALOG, Catalog
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.wake.host import Environment
 from entityrt.errors import RuntimeClosed, StoreError
 from entityrt.log.commits import Append, Commit
 from entityrt.log.events import Event
@@ -115,7 +115,7 @@ class Engine:
         finally:
             self.callers.close()
             services.tails.close()
-            self.scheduler.calmed.ring()
+            self.scheduler.calmed.notify()
         with suppress(StoreError):  # Without these, the lease runs out and the next holder looks for itself.
             await self.scheduler.release_all()
             await self._membership.leave()

@@ -12,10 +12,10 @@ from entityrt.engine.mirrors import Mirror
 from entityrt.engine.pens import Pen, Plan
 from entityrt.engine.services import Services
 from entityrt.engine.turns import Turn
-from entityrt.entities.host import Proposal, Proposer
-from entityrt.entities.journal import Entry, Result
-from entityrt.entities.records import ONLY, Progress, Woken
-from entityrt.entities.wakes import Interrupted
+from entityrt.entities.model.journal import Entry, StoredEntry
+from entityrt.entities.model.records import ONLY, ActiveWake, FirstWakeDone
+from entityrt.entities.wake.host import Proposal, Proposer
+from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import DamagedStore, StoreError
 from entityrt.log.commits import Append, Committed, Refusal
 from entityrt.log.events import Cause, Event, Record, Records
@@ -86,7 +86,7 @@ class LiveHost:
     def commit(
         self,
         proposer: Proposer,
-        settle: Callable[[Result | Exception], None],
+        settle: Callable[[StoredEntry | Exception], None],
         closing: Closing | None = None,
         *,
         urgent: bool = True,
@@ -116,7 +116,7 @@ class LiveHost:
                     self._turn.end()
                     self._turn = None
                 offset = next(event.offset for event in verdict.events[self._url] if event.type == Entry.TYPE)
-                settle(Result(offset, proposal.entry))
+                settle(StoredEntry(offset, proposal.entry))
             elif isinstance(verdict, Refusal):
                 catalog = self._services.env.catalog
                 settle(catalog.not_found(verdict.stream) if verdict.reason == "missing" else Interrupted())
@@ -152,7 +152,7 @@ class LiveHost:
                 return error
             self._pen.write_ahead(records, self._cause)
             return None
-        future: asyncio.Future[Result | Exception] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[StoredEntry | Exception] = asyncio.get_running_loop().create_future()
         self.commit(lambda _: proposal, partial(resolve, future), closing)
         return verdict if isinstance(verdict := await future, Exception) else None
 
@@ -170,21 +170,21 @@ class LiveHost:
         view = newest(self._url)
         records = records_for(proposal.writes, newest, now)
         own = records.pop(self._url, [])
-        if proposal.entry.is_handlers_commit and view.get(Woken.TYPE, ONLY) is None:
-            own.append(Woken().record())
+        if proposal.entry.is_handlers_commit and view.get(FirstWakeDone.TYPE, ONLY) is None:
+            own.append(FirstWakeDone().record())
         engines = [record for record in own if record.type.startswith(RESERVED)]
         closing_records = closing(view.apply(engines) if engines else view)
         records = {self._url: [proposal.entry.record(self._cause.wake, "note"), *own], **records}
         for stream, more in closing_records.items():
             records.setdefault(stream, []).extend(more)
-        if records[self._url][-1].type == Progress.TYPE and not view.size(Progress.TYPE):
-            # A new `Progress` row leads, so that the wake's whole journal lies after it.
+        if records[self._url][-1].type == ActiveWake.TYPE and not view.size(ActiveWake.TYPE):
+            # A new `ActiveWake` row leads, so that the wake's whole journal lies after it.
             records[self._url].insert(0, records[self._url].pop())
         return records
 
     def _under_way(self, entry: Entry, view: View) -> Records:
-        if entry.kind == "emit" and view.size(Progress.TYPE):
+        if entry.kind == "emit" and view.size(ActiveWake.TYPE):
             return {}  # That is no progress: a wake that emits and then kills the process stays a suspect.
         # This also clears what the wake last paused for, so that a crash from here on resumes it at once.
-        record = Progress(self._cause.wake).put(view)
+        record = ActiveWake(self._cause.wake).put(view)
         return {} if view.get(record.type, record.key) == record.data else {self._url: [record]}

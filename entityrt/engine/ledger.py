@@ -6,15 +6,15 @@ from typing import Protocol
 
 from entityrt.engine.meter import Latency
 from entityrt.engine.mirrors import Mirrors
-from entityrt.entities.records import Answer, Mail, Signal, Standing, Subscription, Timer
-from entityrt.entities.urls import is_url, type_of
+from entityrt.entities.model.records import Answer, CancelRequest, ControlState, InboxItem, Subscription, Timer
+from entityrt.entities.model.urls import is_url, type_of
 from entityrt.errors import StoreError
 from entityrt.log.commits import Append, Commit, Committed, Refusal, at_once
 from entityrt.log.events import Event, Record, Records
 from entityrt.log.store import Streams
 from entityrt.state.views import View
 
-_SCHEDULING = frozenset(kind.TYPE for kind in (Mail, Signal, Answer, Standing, Timer, Subscription))
+_SCHEDULING = frozenset(kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription))
 
 
 def appends(records: Mapping[str, list[Record]], now: float) -> dict[str, Append]:
@@ -39,7 +39,7 @@ def _append(stream: str, records: list[Record], now: float) -> Append:
 
 def _due(record: Record, now: float) -> float | None:
     if record.data is None:
-        return at_once(now) if record.type == Standing.TYPE else None
+        return at_once(now) if record.type == ControlState.TYPE else None
     return Timer.load(record.data).due if record.type == Timer.TYPE else at_once(now)
 
 

@@ -10,8 +10,8 @@ from entityrt.engine import loading, runs
 from entityrt.engine.callers import Callers
 from entityrt.engine.ledger import Draft, appends
 from entityrt.engine.services import Services
-from entityrt.entities.records import DbBirth, Mail, Signal, Standing, Timer, digest
-from entityrt.entities.urls import parent_of
+from entityrt.entities.model.records import CancelRequest, ControlState, DbCreated, InboxItem, Timer, digest
+from entityrt.entities.model.urls import parent_of
 from entityrt.errors import EntityNotFound, HistoryGone, RunNotFound
 from entityrt.log.commits import Append, Commit
 from entityrt.log.events import ERASURE
@@ -27,7 +27,7 @@ def retry_mark(run: str) -> str:
 
 async def maker_of(store: Streams, db: StreamInfo) -> str | None:
     view, _ = await loading.load(store, db.name, max(db.base, db.origin + 1))
-    birth = DbBirth.get(view)
+    birth = DbCreated.get(view)
     return birth.maker if birth else None
 
 
@@ -42,17 +42,17 @@ class Lifecycle:
         chosen = runs.started(view) if run is None else [run] if runs.is_open(view, run) else []
         if chosen and not runs.is_dead(view, url):
             new_id = self._services.env.new_id  # The same order may be given twice, and no row is inserted twice.
-            signals = [Signal("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
+            signals = [CancelRequest("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
             await self._callers.post(url, signals, must_exist=True)
         return chosen
 
     async def pause(self, url: str) -> None:
-        if Standing.get(await self._view(url)) != Standing("paused"):
-            await self._callers.post(url, [Standing("paused").record()], must_exist=True)
+        if ControlState.get(await self._view(url)) != ControlState("paused"):
+            await self._callers.post(url, [ControlState("paused").record()], must_exist=True)
 
     async def resume(self, url: str) -> None:
-        if Standing.get(await self._view(url)):
-            await self._callers.post(url, [Standing.removal()], must_exist=True)
+        if ControlState.get(await self._view(url)):
+            await self._callers.post(url, [ControlState.removal()], must_exist=True)
 
     async def kill(self, url: str) -> list[str]:
         await self._view(url)
@@ -66,7 +66,7 @@ class Lifecycle:
     def _killing(self, url: str, draft: Draft) -> Commit:
         """The store refuses it as a duplicate if the entity is dead already."""
         now = self._services.env.clock.now()
-        parts = appends({url: [replace(Standing("killed").put(draft.view(url)), mark=Standing.KILLED)]}, now)
+        parts = appends({url: [replace(ControlState("killed").put(draft.view(url)), mark=ControlState.KILLED)]}, now)
         parts[url].must_exist = parts[url].seize = True
         return Commit(parts, now)
 
@@ -83,7 +83,7 @@ class Lifecycle:
         if view.exists and (parent := parent_of(url)):
             endings = runs.wind_up(view, url, "the entity was deleted")
             reports = [record for records in endings for record in records.get(parent, ())]
-            last_words[parent] = [*reports, Mail("child_deleted", sender=url).record(env.new_id())]
+            last_words[parent] = [*reports, InboxItem("child_deleted", sender=url).record(env.new_id())]
         parts = appends(last_words, now) | {stream: Append([ERASURE], seize=True) for stream in streams}
         parts[url].expected = view.offset
         return Commit(parts, now)
@@ -110,11 +110,15 @@ class Lifecycle:
     async def _dbs_made_by(self, tree: Collection[str]) -> list[str]:
         return [info.name async for info in all_streams(self._store, DB) if await maker_of(self._store, info) in tree]
 
-    async def _mail_of(self, url: str, run: str, before: int) -> Mail:
+    async def _mail_of(self, url: str, run: str, before: int) -> InboxItem:
         """Search backwards, because most runs are short."""
         for until in range(before, 0, -PAGE):
-            async for page in pages(self._store, url, max(until - PAGE, 0), until=until, types=[Mail.TYPE, Timer.TYPE]):
+            async for page in pages(
+                self._store, url, max(until - PAGE, 0), until=until, types=[InboxItem.TYPE, Timer.TYPE]
+            ):
                 for event in page:
                     if event.key == run and event.data:
-                        return Mail.load(event.data) if event.type == Mail.TYPE else Timer.load(event.data).mail
+                        return (
+                            InboxItem.load(event.data) if event.type == InboxItem.TYPE else Timer.load(event.data).mail
+                        )
         raise HistoryGone(f"The message of run {run} of {url} was pruned. Send it again instead.")

@@ -7,8 +7,8 @@ from msgspec import Struct
 from entityrt.engine.ledger import Draft, appends
 from entityrt.engine.mirrors import Mirror
 from entityrt.engine.services import Services
-from entityrt.entities.records import Mail, Standing
-from entityrt.entities.wakes import Interrupted
+from entityrt.entities.model.records import ControlState, InboxItem
+from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import RuntimeClosed, StoreError
 from entityrt.log.commits import Append, Commit, Lease, Refusal
 from entityrt.log.events import Cause, Record, Records
@@ -90,7 +90,7 @@ class _First(Struct):
     def plan(self, draft: Draft, now: float) -> dict[str, Append]:
         url = self.pen._lease.stream
         view, parts = draft.view(url), appends({url: self.records}, now)
-        if self.is_repeat and (view.size(Mail.TYPE) or view.size(Standing.TYPE)):
+        if self.is_repeat and (view.size(InboxItem.TYPE) or view.size(ControlState.TYPE)):
             self.pen.snap(Interrupted())
             raise Interrupted
         parts[url].expected, self.is_repeat = view.offset, True

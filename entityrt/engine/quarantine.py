@@ -15,7 +15,8 @@ from entityrt.engine import runs
 from entityrt.engine.ledger import Draft
 from entityrt.engine.pens import Pen
 from entityrt.engine.warnings import warn
-from entityrt.entities.records import Failure, Mail, Outcome, Progress
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.records import ActiveWake, InboxItem, Outcome
 from entityrt.limits import MAX_STRIKES
 from entityrt.log.commits import Append
 from entityrt.log.events import Cause
@@ -29,8 +30,8 @@ class Quarantine:
     def __init__(self) -> None:
         self._alone = asyncio.Lock()
 
-    async def attempt(self, pen: Pen, cause: Cause, mail: Mail, attempt: Callable[[], Awaitable[None]]) -> None:
-        progress = Progress.get(pen.view) or Progress(cause.wake)
+    async def attempt(self, pen: Pen, cause: Cause, mail: InboxItem, attempt: Callable[[], Awaitable[None]]) -> None:
+        progress = ActiveWake.get(pen.view) or ActiveWake(cause.wake)
         if progress.strikes >= MAX_STRIKES:
             _set_aside(pen, cause, mail, progress.starts + 1)
         elif progress.starts:
@@ -39,14 +40,14 @@ class Quarantine:
             await attempt()
 
     async def _attempt_alone(
-        self, pen: Pen, cause: Cause, progress: Progress, attempt: Callable[[], Awaitable[None]]
+        self, pen: Pen, cause: Cause, progress: ActiveWake, attempt: Callable[[], Awaitable[None]]
     ) -> None:
         accused = replace(progress, starts=progress.starts + 1, strikes=progress.strikes + 1)
         is_alone = True
 
         def acquit(draft: Draft, _: float) -> dict[str, Append]:
             view = draft.view(cause.entity)
-            cleared = [replace(accused, strikes=0).put(view)] if Progress.get(view) == accused else []
+            cleared = [replace(accused, strikes=0).put(view)] if ActiveWake.get(view) == accused else []
             return {cause.entity: Append(cleared)}
 
         def release() -> None:
@@ -73,21 +74,21 @@ class Quarantine:
             release()
 
 
-async def _prove_steady(pen: Pen, cause: Cause, progress: Progress) -> None:
+async def _prove_steady(pen: Pen, cause: Cause, progress: ActiveWake) -> None:
     """Let the process live a while without the suspect. If it dies all the same, the strikes were not earned."""
     await _record(pen, cause, replace(progress, strikes=0))
     for _ in range(_STEADY_BEATS):  # In beats, so that a process which is starved of CPU waits that much longer.
         await asyncio.sleep(_BEAT)
 
 
-async def _record(pen: Pen, cause: Cause, progress: Progress) -> bool:
+async def _record(pen: Pen, cause: Cause, progress: ActiveWake) -> bool:
     written = asyncio.Event()
     pen.write_ahead({cause.entity: [progress.put(pen.view)]}, cause, lambda _: written.set())
     await written.wait()
     return not pen.broken
 
 
-def _set_aside(pen: Pen, cause: Cause, mail: Mail, deaths: int) -> None:
+def _set_aside(pen: Pen, cause: Cause, mail: InboxItem, deaths: int) -> None:
     failure = Failure(
         "ProcessDied", f"The process died {deaths} times while handling this message, so it was set aside.", fatal=True
     )

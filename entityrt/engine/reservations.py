@@ -12,7 +12,7 @@ from functools import partial
 from entityrt.clock import Clock
 from entityrt.engine.ledger import Draft
 from entityrt.engine.turns import Turn
-from entityrt.entities.records import Reservation, digest
+from entityrt.entities.model.records import Reservation, digest
 from entityrt.errors import RuntimeClosed
 from entityrt.log.commits import Append, Commit
 from entityrt.log.writer import Writer

@@ -5,15 +5,15 @@ import math
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.engine.actors import Actor
 from entityrt.engine.capacity import Capacity, Load
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.engine.warnings import warn
-from entityrt.entities.registry import EntityType
-from entityrt.entities.urls import type_of
-from entityrt.entities.wakes import Interrupted
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.urls import type_of
+from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, at_once
 from entityrt.log.store import Rest
@@ -34,7 +34,7 @@ class Scheduler:
     def __init__(self, types: Mapping[str, EntityType], capacity: Capacity) -> None:
         self.node: int | None = None
         self.stopping = False
-        self.calmed = Bell()
+        self.calmed = Notifier()
         """Rings when the last busy entity goes idle."""
         self.quarantine = Quarantine()
         self.load = Load(types, capacity.concurrency)
@@ -49,7 +49,7 @@ class Scheduler:
         self._next_free = self._last_time = -math.inf
         self._doubtful = False
         self._resting = asyncio.Lock()
-        self._bell = Bell()
+        self._bell = Notifier()
         self._stirred = False
         self._time = asyncio.get_running_loop().time
 
@@ -81,7 +81,7 @@ class Scheduler:
 
     def _stir(self) -> None:
         self._stirred = True
-        self._bell.ring()
+        self._bell.notify()
 
     # What actors call
 
@@ -139,7 +139,7 @@ class Scheduler:
             if self.load.wants_more(name):
                 self.look()
             if not self._busy:
-                self.calmed.ring()
+                self.calmed.notify()
 
     # What the ledger calls
 

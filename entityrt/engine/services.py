@@ -8,7 +8,7 @@ from entityrt.engine.meter import Meter
 from entityrt.engine.mirrors import Mirrors, Start
 from entityrt.engine.reservations import Reservations
 from entityrt.engine.turns import Turns
-from entityrt.entities.host import Environment
+from entityrt.entities.wake.host import Environment
 from entityrt.log.store import Store
 from entityrt.log.tails import Tails
 from entityrt.log.writer import Writer

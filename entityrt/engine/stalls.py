@@ -7,7 +7,7 @@ import time
 import traceback
 
 from entityrt.engine.warnings import warn
-from entityrt.entities.scopes import Scope
+from entityrt.entities.wake.scopes import Scope
 from entityrt.limits import LONGEST_STALL
 
 _PULSE = LONGEST_STALL / 4

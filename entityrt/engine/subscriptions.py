@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from entityrt.entities.observing import concerns
-from entityrt.entities.records import Mail, Subscription
+from entityrt.entities.model.records import InboxItem, Subscription, concerns
 from entityrt.log.commits import at_once
 from entityrt.log.events import Record
 from entityrt.log.store import Streams, pages
@@ -64,10 +63,10 @@ class Watch:
             self.subscription = replace(old, cursor=self.seen)
             return [self.subscription.record(source, "update")]
         if self._found:
-            mail = Mail("changed", sender=source, interest=old.interest, span=(old.cursor, self.seen))
+            mail = InboxItem("changed", sender=source, interest=old.interest, span=(old.cursor, self.seen))
             deadline = None if old.timeout is None else now + old.timeout
         else:
-            mail, deadline = Mail("timed_out", sender=source), None
+            mail, deadline = InboxItem("timed_out", sender=source), None
         id, self._found = new_id(), 0
         self.subscription = replace(old, cursor=self.seen, deadline=deadline, raised=id)
         return [self.subscription.record(source, "update"), mail.record(id)]
@@ -125,5 +124,5 @@ class Subscriptions:
         return {
             source: watch
             for source, watch in self._watches.items()
-            if view.get(Mail.TYPE, watch.subscription.raised or "") is None
+            if view.get(InboxItem.TYPE, watch.subscription.raised or "") is None
         }

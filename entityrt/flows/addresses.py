@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from entityrt.entities.records import digest
-from entityrt.entities.urls import id_of, url_for
+from entityrt.entities.model.records import digest
+from entityrt.entities.model.urls import id_of, url_for
 from entityrt.flows.errors import InvalidRequest
 from entityrt.limits import MAX_ID_LENGTH
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Unpack
 
-from entityrt.entities.options import Retry
-from entityrt.entities.registry import EntityType, Registry
+from entityrt.entities.model.options import Retry
+from entityrt.entities.model.registry import EntityType, Registry
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.actions import Action
 from entityrt.flows.blocks.handlers import BlockLike, as_block

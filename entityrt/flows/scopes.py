@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from entityrt.entities.options import require_count
+from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.addresses import scope_db
 from entityrt.flows.blocks.needs import Needs

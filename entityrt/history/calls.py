@@ -2,7 +2,7 @@
 
 from urllib.parse import unquote
 
-from entityrt.entities.journal import COMMIT, stem_of
+from entityrt.entities.model.journal import COMMIT, stem_of
 
 ATOMIC = "@atomic"
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from entityrt.entities.observing import concerns
-from entityrt.entities.records import Mail, Subscription, Timer
+from entityrt.entities.model.records import InboxItem, Subscription, Timer, concerns
 from entityrt.history.fields import brief
 from entityrt.history.numbering import Numbering
 from entityrt.history.past import WIDEST_WINDOW, Past
@@ -21,7 +20,7 @@ class Delivery(NamedTuple):
 
     entity: str
     event: Event
-    mail: Mail
+    mail: InboxItem
 
     @property
     def trigger(self) -> Trigger:
@@ -32,7 +31,7 @@ class Delivery(NamedTuple):
         return Trigger(kind, summary_of(mail), payload, mail.type, mail.sender, sender_wake, event.offset)
 
 
-def summary_of(mail: Mail, width: int = 160) -> str:
+def summary_of(mail: InboxItem, width: int = 160) -> str:
     """A mail in a few words."""
     if mail.outcome:
         result = mail.outcome.error or brief(mail.outcome.response, width)
@@ -47,7 +46,7 @@ def summary_of(mail: Mail, width: int = 160) -> str:
     }[mail.kind]
 
 
-def _message_label(mail: Mail) -> str:
+def _message_label(mail: InboxItem) -> str:
     type = f" {mail.type!r}" if mail.type else ""
     if mail.schedule:
         return f"schedule{type}"
@@ -68,20 +67,20 @@ class Causes:
 
     def note(self, entity: str, event: Event) -> None:
         """Take in an event that the caller has read anyway."""
-        if event.type == Mail.TYPE and event.data:
+        if event.type == InboxItem.TYPE and event.data:
             self._mails.put(Cause(entity, event.key), event)
 
     async def delivery(self, cause: Cause, txid: int) -> Delivery | None:
         """The mail of a wake that was under way at a commit. None if it is gone."""
         if cause not in self._mails:
             until = await self._store.offset_at(cause.entity, txid)
-            async for window in self._past.windows(cause.entity, until, [Mail.TYPE]):
+            async for window in self._past.windows(cause.entity, until, [InboxItem.TYPE]):
                 for event in window:
                     self.note(cause.entity, event)
                 if cause in self._mails:
                     break
         found = self._mails.get(cause)
-        return Delivery(cause.entity, found, Mail.load(found.data)) if found and found.data else None
+        return Delivery(cause.entity, found, InboxItem.load(found.data)) if found and found.data else None
 
     async def link(self, cause: Cause, event: Event) -> Link:
         """The wake that wrote an event."""

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 from pydantic_core import from_json
 
 from entityrt.engine import loading
-from entityrt.entities.records import ONLY, Birth, Child, Mail, Outcome
-from entityrt.entities.urls import canonical, id_of, parent_of, type_of
+from entityrt.entities.model.records import ONLY, Child, EntityCreated, InboxItem, Outcome
+from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue
 from entityrt.history.families import is_in_family, lineage, urls_below
 from entityrt.history.listings import EntityInfo, EntityPage, EntityStatus, Tokens
@@ -134,14 +134,14 @@ class Census:
         if status in ("queued", "running", "waiting"):
             await self._look_for_a_runaway(info)
         # Reading it raw spares `ps` the building of a validator.
-        birth = Birth(**from_json(view.get(Birth.TYPE, ONLY) or "{}"))
+        birth = EntityCreated(**from_json(view.get(EntityCreated.TYPE, ONLY) or "{}"))
         return EntityInfo(
             url,
             type_of(url),
             id_of(url),
             parent_of(url),
             status,
-            view.size(Mail.TYPE),
+            view.size(InboxItem.TYPE),
             datetime.fromtimestamp(info.updated, UTC),
             info.head,
             birth.args,
@@ -162,7 +162,7 @@ class Census:
         url = info.name
         if url in self._runaways:
             return
-        mails = [event for event in await self._last_events(info, Mail.TYPE) if event.data]
+        mails = [event for event in await self._last_events(info, InboxItem.TYPE) if event.data]
         if not mails or "sender" not in mails[-1].value:
             return
         chain = await self._causes.unprompted(Cause(url, mails[-1].key), mails[-1].txid, RUNAWAY_CHAIN)

@@ -11,8 +11,9 @@ import anyio
 
 from entityrt.history.errors import CopyFailed
 from entityrt.log.archive import Header, Page
-from entityrt.log.backends import describe, opened
+from entityrt.log.backends import opened
 from entityrt.log.dumping import dump
+from entityrt.log.locations import describe
 from entityrt.log.store import Store
 
 Stage = Literal["copying", "verifying"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from entityrt.entities.urls import parent_of
+from entityrt.entities.model.urls import parent_of
 from entityrt.log.store import Store, StreamInfo, all_streams
 
 

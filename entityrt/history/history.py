@@ -3,9 +3,9 @@
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from entityrt.entities.options import require_count
-from entityrt.entities.registry import Registry
-from entityrt.entities.urls import canonical, is_url, parent_of, type_of
+from entityrt.entities.model.options import require_count
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.model.urls import canonical, is_url, parent_of, type_of
 from entityrt.errors import UnknownType
 from entityrt.history.causes import Causes
 from entityrt.history.census import Census, Selection, each_of

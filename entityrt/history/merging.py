@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 
 import anyio
 
-from entityrt.entities.journal import Entry
+from entityrt.entities.model.journal import Entry
 from entityrt.history.families import family
 from entityrt.history.results import Logged
 from entityrt.history.sources import stream_info

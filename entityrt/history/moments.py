@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from typing import get_args
 
-from entityrt.entities.journal import Entry
+from entityrt.entities.model.journal import Entry
 from entityrt.history.causes import Causes
 from entityrt.history.results import Logged, Moment
 from entityrt.history.schemas import Schemas

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from entityrt.entities.journal import Entry
+from entityrt.entities.model.journal import Entry
 from entityrt.history.points import first_offset
 from entityrt.history.recent import Recent
 from entityrt.history.sources import stream_info

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic_core import to_jsonable_python
 
-from entityrt.entities.records import Failure
+from entityrt.entities.model.failures import Failure
 from entityrt.log.events import Event, Operation
 
 WakeStatus = Literal["completed", "failed", "cancelled", "unfinished"]

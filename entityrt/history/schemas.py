@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
-from entityrt.entities.catalog import CATALOG, Catalog, PublishedType
-from entityrt.entities.observing import schema_for
-from entityrt.entities.records import DbBirth
-from entityrt.entities.registry import Registry
-from entityrt.entities.sources import Stream, db
-from entityrt.entities.urls import is_url, type_of
+from entityrt.entities.model.catalog import CATALOG, Catalog, PublishedType, schema_for
+from entityrt.entities.model.records import DbCreated
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.model.sources import Stream, db
+from entityrt.entities.model.urls import is_url, type_of
 from entityrt.history.past import view_at
 from entityrt.history.points import first_offset
 from entityrt.history.results import TypeInfo
@@ -40,7 +39,7 @@ class Schemas:
     def tables(self, stream: str, view: View) -> Mapping[str, Table]:
         """Those that are declared, and one for each other event type that the view holds."""
         if not is_url(stream):
-            return tables_of(schema_for(db(stream.removeprefix(DB)), view)) if view.size(DbBirth.TYPE) else {}
+            return tables_of(schema_for(db(stream.removeprefix(DB)), view)) if view.size(DbCreated.TYPE) else {}
         # Rows of a collection that the code has since dropped are still history.
         described = tables_of(self._without_code.schema(stream, view))
         declared = tables_of(self.catalog.schema(stream, view))

@@ -2,8 +2,8 @@
 
 import difflib
 
-from entityrt.entities.sources import as_source
-from entityrt.entities.urls import canonical, is_url
+from entityrt.entities.model.sources import as_source
+from entityrt.entities.model.urls import canonical, is_url
 from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError
 from entityrt.log.store import Store, StreamInfo
 

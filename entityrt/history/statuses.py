@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pydantic_core import from_json
 
 from entityrt.engine import runs
-from entityrt.entities.records import Mail, Progress, Run, Standing, Timer, Wait
+from entityrt.entities.model.records import ActiveWake, ControlState, InboxItem, OpenRun, Timer, WaitCondition
 from entityrt.history.listings import EntityStatus, Question
 from entityrt.state.views import View
 
@@ -16,16 +16,16 @@ def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
     """None for an entity with nothing to do."""
     if runs.is_dead(view, url):
         return "killed"
-    if view.size(Standing.TYPE):
+    if view.size(ControlState.TYPE):
         return "paused"
-    if progress := Progress.get(view):
+    if progress := ActiveWake.get(view):
         if progress.retry_at is not None:
             return "retrying"
         if progress.waits and _open_waits(view) == list(progress.waits):
             return "parked"
-    if view.size(Mail.TYPE):
+    if view.size(InboxItem.TYPE):
         return "running" if held else "queued"
-    return "waiting" if view.size(Run.TYPE) else None
+    return "waiting" if view.size(OpenRun.TYPE) else None
 
 
 def open_questions(view: View) -> list[Question]:
@@ -46,10 +46,10 @@ def time_of(seconds: float) -> datetime:
     return datetime.fromtimestamp(min(max(seconds, 0), _END_OF_TIME), UTC)
 
 
-def _open_waits(view: View) -> list[Wait]:
-    progress = Progress.get(view)
+def _open_waits(view: View) -> list[WaitCondition]:
+    progress = ActiveWake.get(view)
     if progress is None:
         return []
-    from entityrt.entities.waits import find_word  # It brings in all that runs a wake, which most listings can spare.
+    from entityrt.entities.model.records import find_arrival
 
-    return [wait for wait in progress.waits if not find_word(wait, view)]
+    return [wait for wait in progress.waits if not find_arrival(wait, view)]

@@ -4,8 +4,9 @@ from collections.abc import AsyncGenerator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from entityrt.entities.journal import HANDLER, OWN, Entry, Look
-from entityrt.entities.records import Failure, Outcome, Progress
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import HANDLER, OWN, Entry, RecordedRead
+from entityrt.entities.model.records import ActiveWake, Outcome
 from entityrt.history.results import WakeStatus
 from entityrt.log.events import Event
 from entityrt.log.store import Streams, pages
@@ -75,7 +76,7 @@ class Trace:
 
     def note(self, event: Event) -> None:
         """Take in an outcome, or a change to the row that says a wake is under way."""
-        if event.type == Progress.TYPE:
+        if event.type == ActiveWake.TYPE:
             if event.op == "delete" and self.closed_by is None:
                 self.closed_by = event
         elif event.data and (event.wake == self.id or (self.closed_by and self.closed_by.txid == event.txid)):
@@ -85,7 +86,7 @@ class Trace:
 async def traces(store: Streams, url: str, after: int = 0, until: int | None = None) -> AsyncGenerator[Trace, None]:
     """An entity's wakes in order. They never overlap, so each is whole by the time the next begins."""
     trace: Trace | None = None
-    async for page in pages(store, url, after, until=until, types=(Entry.TYPE, Outcome.TYPE, Progress.TYPE)):
+    async for page in pages(store, url, after, until=until, types=(Entry.TYPE, Outcome.TYPE, ActiveWake.TYPE)):
         for event in page:
             if event.type != Entry.TYPE:
                 if trace:
@@ -100,6 +101,6 @@ async def traces(store: Streams, url: str, after: int = 0, until: int | None = N
         yield trace
 
 
-def reads_of(url: str, looks: tuple[Look, ...]) -> list[tuple[str, int]]:
+def reads_of(url: str, looks: tuple[RecordedRead, ...]) -> list[tuple[str, int]]:
     """The streams and offsets that an entity's scope looked at, in order."""
     return [(url if name == OWN else name, offset) for look in looks for name, offset in look.reads.items()]

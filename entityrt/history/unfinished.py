@@ -1,6 +1,6 @@
 """Finding the run that someone has come back for."""
 
-from entityrt.entities.records import Mail, Outcome, Run, digest
+from entityrt.entities.model.records import InboxItem, OpenRun, Outcome, digest
 from entityrt.errors import RunNotFound
 from entityrt.history.past import Past, view_at
 from entityrt.history.sources import find
@@ -10,23 +10,23 @@ from entityrt.state.values import dumps
 from entityrt.state.views import View
 
 
-async def unfinished_runs(store: Store, url: str, like: Mail | None = None) -> list[str]:
+async def unfinished_runs(store: Store, url: str, like: InboxItem | None = None) -> list[str]:
     """An entity's runs that have not ended, oldest first. With `like`, only the oldest that has that message."""
     view = await view_at(store, url)
-    begun, queued = Run.all(view), Mail.all(view)
+    begun, queued = OpenRun.all(view), InboxItem.all(view)
     if like is None:
         return [*begun, *(id for id, mail in queued.items() if mail.kind in ("message", "spawned"))]
     message = digest(dumps(like.payload), 16)
     for id, run in begun.items():
         event = await message_of(store, url, view, id) if run.message == message else None
-        if event and event.data and _says(Mail.load(event.data)) == _says(like):
+        if event and event.data and _says(InboxItem.load(event.data)) == _says(like):
             return [id]
     return [id for id, mail in queued.items() if _says(mail) == _says(like)][:1]
 
 
 async def message_of(store: Store, url: str, view: View, run: str) -> Event | None:
     """The event that brought the message of a run that has outlived its first wake."""
-    async for event in Past(store).backwards(url, view.inserted_at(Run.TYPE, run), [Mail.TYPE]):
+    async for event in Past(store).backwards(url, view.inserted_at(OpenRun.TYPE, run), [InboxItem.TYPE]):
         if event.key == run and event.data:
             return event
     return None
@@ -40,5 +40,5 @@ async def last_run(store: Store, url: str) -> str:
     raise RunNotFound(f"{url} has no run to resume. Give it a message.")
 
 
-def _says(mail: Mail) -> tuple[object, ...]:
+def _says(mail: InboxItem) -> tuple[object, ...]:
     return mail.kind, mail.sender, mail.type, dumps(mail.payload)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import aclosing
 from dataclasses import replace
 
-from entityrt.entities.journal import HANDLER, scope_of
-from entityrt.entities.records import run_of
+from entityrt.entities.model.journal import HANDLER, scope_of
+from entityrt.entities.model.records import run_of
 from entityrt.history.calls import depth_of, is_bookkeeping, step_name
 from entityrt.history.causes import Causes
 from entityrt.history.errors import WakeNotFound

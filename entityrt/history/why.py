@@ -5,7 +5,7 @@ from collections import deque
 
 from pydantic_core import from_json
 
-from entityrt.entities.journal import Entry
+from entityrt.entities.model.journal import Entry
 from entityrt.errors import RowNotFound, UnknownCollection
 from entityrt.history.calls import trail
 from entityrt.history.causes import Causes

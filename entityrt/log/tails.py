@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.log.events import Event
 from entityrt.log.store import Streams
 
@@ -59,13 +59,13 @@ class Tails:
 
     async def follow(self, stream: str, after: int = 0) -> AsyncIterator[list[Event]]:
         """Pages of events after an offset, waiting for more at the end."""
-        bell = Bell()
+        bell = Notifier()
         behind = True
 
         def grown() -> None:
             nonlocal behind
             behind = True
-            bell.ring()
+            bell.notify()
 
         # Follow before reading: a commit between the two would otherwise wake nobody.
         with self.following(stream, grown):

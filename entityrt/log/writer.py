@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeVar
 
 from msgspec import Struct
 
-from entityrt.clock import Bell, resolve
+from entityrt.clock import Notifier, resolve
 from entityrt.errors import RuntimeClosed
 from entityrt.log.commits import Commit, Committed, Refusal
 
@@ -71,7 +71,7 @@ class Writer(Generic[D]):
     def __init__(self, ledger: Ledger[D]) -> None:
         self._ledger = ledger
         self._queue: deque[Job[D]] = deque()
-        self._wanted = Bell()
+        self._wanted = Notifier()
         self._is_due = False
         self._timer: asyncio.TimerHandle | None = None
         self._closing = False
@@ -89,7 +89,7 @@ class Writer(Generic[D]):
 
     def _hurry(self) -> None:
         self._is_due = True
-        self._wanted.ring()
+        self._wanted.notify()
         if self._timer:
             self._timer.cancel()
             self._timer = None

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from starlette.responses import Response
 
-from entityrt.entities.records import digest
+from entityrt.entities.model.records import digest
 from entityrt.server.errors import HttpError
 from entityrt.server.requests import Request
 

@@ -12,9 +12,9 @@ from pydantic import BaseModel
 from starlette.responses import Response
 
 from entityrt.engine.meter import BOUNDS, Latency
-from entityrt.entities.catalog import CATALOG
-from entityrt.entities.records import Mail
-from entityrt.entities.urls import type_of
+from entityrt.entities.model.catalog import CATALOG
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.urls import type_of
 from entityrt.server.requests import Request, Site
 from entityrt.server.routing import Routes
 
@@ -50,7 +50,7 @@ class _Readings(Collector):
         held = Counter(map(type_of, engine.scheduler.held))
         backlog: Counter[str] = Counter()
         for url in engine.scheduler.held:
-            backlog[type_of(url)] += engine.services.mirrors.view(url).size(Mail.TYPE)
+            backlog[type_of(url)] += engine.services.mirrors.view(url).size(InboxItem.TYPE)
 
         for family, name, meaning, counts in (
             (GaugeMetricFamily, "backlog", "Messages waiting for the entities held by this process.", backlog),

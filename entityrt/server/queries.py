@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from entityrt.entities.sources import db, entity
+from entityrt.entities.model.sources import db, entity
 from entityrt.history.listings import EntityInfo, EntityPage, EntityStatus
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import FailedRun, State, TypeInfo, Why

@@ -3,7 +3,7 @@
 import math
 from datetime import UTC, datetime
 
-from entityrt.clock import Bell, Duration, seconds
+from entityrt.clock import Duration, Notifier, seconds
 
 EPOCH = datetime(2030, 1, 1, tzinfo=UTC)
 
@@ -13,7 +13,7 @@ class VirtualClock:
 
     def __init__(self, start: datetime = EPOCH) -> None:
         self._now = start.timestamp()
-        self._sleepers: dict[object, tuple[float, Bell]] = {}
+        self._sleepers: dict[object, tuple[float, Notifier]] = {}
 
     def now(self) -> float:
         return self._now
@@ -31,9 +31,9 @@ class VirtualClock:
         self._now = time
         for until, bell in self._sleepers.values():
             if until <= time:
-                bell.ring()
+                bell.notify()
 
-    async def wait(self, bell: Bell, until: float, patience: float = math.inf) -> None:
+    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
         self._sleepers[sleeper := object()] = (until, bell)
         try:
             await bell.wait(0 if until <= self._now else patience)

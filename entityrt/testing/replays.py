@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from entityrt.entities.registry import Registry
+from entityrt.entities.model.registry import Registry
 from entityrt.errors import InvalidDefinition
 from entityrt.history import ReplayReport
 from entityrt.history.archive import open_export

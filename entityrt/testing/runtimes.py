@@ -12,10 +12,10 @@ from typing import Any
 import anyio
 
 from entityrt.agents.choosing import STAND_IN
-from entityrt.clock import Bell, Duration, Pause, seconds
+from entityrt.clock import Duration, Notifier, SleepNotifier, seconds
 from entityrt.engine import runs
-from entityrt.entities.registry import Registry
-from entityrt.entities.urls import canonical
+from entityrt.entities.model.registry import Registry
+from entityrt.entities.model.urls import canonical
 from entityrt.errors import EntityRTError
 from entityrt.log.store import Store
 from entityrt.runtime import Runtime
@@ -25,8 +25,8 @@ _LOOK_AGAIN = 0.002
 
 
 class _JumpingClock(VirtualClock):
-    async def wait(self, bell: Bell, until: float, patience: float = math.inf) -> None:
-        if isinstance(bell, Pause):
+    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
+        if isinstance(bell, SleepNotifier):
             self.jump_to(max(until, self.now()))
         await super().wait(bell, until, patience)
 

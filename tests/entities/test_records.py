@@ -7,8 +7,9 @@ import pytest
 from pydantic import BaseModel, ConfigDict
 from pydantic_core import from_json
 
-from entityrt.entities.journal import Effect, Entry, Look
-from entityrt.entities.records import Failure, Mail, Outcome, Timer
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import Effect, Entry, RecordedRead
+from entityrt.entities.model.records import InboxItem, Outcome, Timer
 from entityrt.limits import MAX_DIGITS
 
 
@@ -22,8 +23,8 @@ from entityrt.limits import MAX_DIGITS
     ],
 )
 def test_a_payload_reads_back_with_its_types_in_the_runtime_and_in_an_event(payload):
-    text = Mail(payload=payload).dump()
-    assert repr(Mail.load(text).payload) == repr(from_json(text)["payload"]) == repr(payload)
+    text = InboxItem(payload=payload).dump()
+    assert repr(InboxItem.load(text).payload) == repr(from_json(text)["payload"]) == repr(payload)
 
 
 def test_subclasses_are_stored_as_what_they_extend():
@@ -34,21 +35,23 @@ def test_subclasses_are_stored_as_what_they_extend():
 
     class Seconds(float): ...
 
-    timer = Timer(Mail(type=Kind.ORDER, sender=Url("/a/1")), due=Seconds(1.5))
+    timer = Timer(InboxItem(type=Kind.ORDER, sender=Url("/a/1")), due=Seconds(1.5))
     assert timer.dump() == '{"mail":{"type":"order","sender":"/a/1"},"due":1.5}'
 
 
 def test_fields_of_a_later_version_are_passed_over_at_every_level():
     outcome = '{"status":"failed","error":{"type":"E","message":"m","new":1},"new":1}'
-    assert Mail.load(f'{{"outcome":{outcome},"new":1}}') == Mail(outcome=Outcome("failed", error=Failure("E", "m")))
+    assert InboxItem.load(f'{{"outcome":{outcome},"new":1}}') == InboxItem(
+        outcome=Outcome("failed", error=Failure("E", "m"))
+    )
     entry = Entry.load('{"kind":"end","looks":[{"new":1}],"effects":[["v","s","t","k","d","new"]],"new":1}')
-    assert entry == Entry("end", looks=(Look(),), effects=(Effect(*"vstkd"),))
+    assert entry == Entry("end", looks=(RecordedRead(),), effects=(Effect(*"vstkd"),))
 
 
 @pytest.mark.parametrize("text", ["", "{", '{"kind":"unheard of"}'])
 def test_text_that_does_not_fit_is_a_value_error(text):
     with pytest.raises(ValueError, match=r"truncated|kind"):
-        Mail.load(text)
+        InboxItem.load(text)
 
 
 async def test_a_type_is_published_whatever_pydantic_can_write_of_the_schema_of_its_args(registry, start):

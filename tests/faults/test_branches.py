@@ -7,7 +7,7 @@ import anyio
 import pytest
 
 from entityrt import Fatal, RunFailed, db
-from entityrt.entities.wakes import Wake
+from entityrt.entities.wake.wakes import Wake
 from tests.parts import AT_ONCE, ONCE, SHARED, Gate, Tally, Total, note, notes, with_shared
 
 

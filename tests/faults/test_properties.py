@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from entityrt import InvalidUrl, InvalidValue
-from entityrt.entities.urls import canonical, id_of, parent_of, type_of, url_for
+from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of, url_for
 from entityrt.server.errors import HttpError
 from entityrt.server.streams.offsets import Offset
 from entityrt.state.values import codec, encode, plain

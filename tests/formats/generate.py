@@ -12,7 +12,7 @@ from unittest.mock import patch
 import httpx
 
 from entityrt import RunFailed, Runtime
-from entityrt.entities.records import Reservation
+from entityrt.entities.model.records import Reservation
 from entityrt.log.commits import Append, Commit
 from entityrt.log.sqlite.migrations import MIGRATIONS
 from entityrt.server import create_app

@@ -9,7 +9,7 @@ from typing import get_args
 import pytest
 
 from entityrt import EntityKilled, HistoryGone, RunFailed
-from entityrt.entities.records import Stored
+from entityrt.entities.model.records import StoredValue
 from entityrt.log.events import Op
 from entityrt.log.sqlite.migrations import MIGRATIONS
 from entityrt.testing import TestRuntime
@@ -33,7 +33,7 @@ def test_the_newest_store_holds_every_kind_of_event():
     with closing(sqlite3.connect(f"{stored(len(MIGRATIONS)).as_uri()}?immutable=1", uri=True)) as db:
         types, ops = zip(*db.execute("SELECT DISTINCT type, op FROM events"), strict=True)
     assert set(ops) == set(get_args(Op))
-    assert {kind.TYPE for kind in Stored.__subclasses__()} <= set(types)
+    assert {kind.TYPE for kind in StoredValue.__subclasses__()} <= set(types)
 
 
 async def test_its_state_and_history_read_as_they_were_written(runtime):

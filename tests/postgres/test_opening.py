@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from entityrt.cli import main
 from entityrt.errors import StoreError, UnsupportedFormat
-from entityrt.log.backends import describe
+from entityrt.log.locations import describe
 from entityrt.log.postgres import migrations
 from tests.log.writing import keys, write
 

@@ -13,8 +13,8 @@ from entityrt import Context, EntityRTError
 from entityrt.engine import runs
 from entityrt.engine.agenda import Agenda
 from entityrt.engine.callers import Callers
-from entityrt.entities.records import Mail
-from entityrt.entities.timeline import Timeline
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.wake.timeline import Timeline
 from entityrt.log import commits
 from entityrt.state import snapshots, transactions
 from tests.simulation.loop import fix_hash_order
@@ -59,7 +59,7 @@ def overlook_the_result(proceed, timeline, call):
 
 
 def take_the_newest(_, agenda, view):
-    return next((key for key, _ in reversed(list(view.rows(Mail.TYPE)))), None)
+    return next((key for key, _ in reversed(list(view.rows(InboxItem.TYPE)))), None)
 
 
 def without_marks(pack, view):

@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import NamedTuple
 
-from entityrt.entities.records import Mail, Outcome, Progress, Run, Signal, Timer
+from entityrt.entities.model.records import ActiveWake, CancelRequest, InboxItem, OpenRun, Outcome, Timer
 from tests.simulation.outside import MARK
 from tests.simulation.programs import is_doomed, walk
 
-_UNFINISHED = {Mail.TYPE, Timer.TYPE, Run.TYPE, Progress.TYPE, Signal.TYPE}
+_UNFINISHED = {InboxItem.TYPE, Timer.TYPE, OpenRun.TYPE, ActiveWake.TYPE, CancelRequest.TYPE}
 _TALLY = "state:tallies"
 
 
@@ -45,7 +45,7 @@ class Audit:
         self.deliveries = [
             Delivery(url, event.key, mail["payload"], mail.get("parent_run"), self.outcomes.get(event.key, []))
             for url, event in events
-            if event.type == Mail.TYPE and event.data and "ops" in (mail := event.value).get("payload", ())
+            if event.type == InboxItem.TYPE and event.data and "ops" in (mail := event.value).get("payload", ())
         ]
         self.by_id = {delivery.message["id"]: delivery for delivery in self.deliveries}
         self.ops = [op for delivery in self.deliveries for op in walk(delivery.message["ops"])]

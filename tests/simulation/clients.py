@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from entityrt import EntityNotFound, RunFailed, Runtime, RuntimeClosed, StoreError
-from entityrt.entities.records import Outcome
+from entityrt.entities.model.records import Outcome
 from tests.simulation.outside import MARK
 from tests.simulation.programs import ACTORS
 

@@ -6,7 +6,7 @@ import sqlite3
 from collections import deque
 from unittest.mock import patch
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.log.events import Event
 from entityrt.log.sqlite import SqliteStore, migrations, reading
 from entityrt.log.sqlite.connection import Connection
@@ -21,7 +21,7 @@ class Disk:
         self.latency = random.choice([0.0002, 0.001, 0.004])
         self.skew = 0.0
         """How far the store's own clock has been set."""
-        self.written = Bell()
+        self.written = Notifier()
         self._uri = f"file:/simulation-{next(_names)}?vfs=memdb"
         self._time = asyncio.get_running_loop().time
         self._connections = []
@@ -104,7 +104,7 @@ class _InlineConnection(Connection):
         except Exception as error:
             self._later(self._answer, future.set_exception, error)
         if self._db.total_changes != changes:
-            self._disk.written.ring()
+            self._disk.written.notify()
 
     def _answer(self, give, value):
         future, _ = self._jobs.popleft()

@@ -11,9 +11,9 @@ from entityrt.agents import STAND_IN_NOTICE, Conversation
 from entityrt.agents import events as agent
 from entityrt.agents.choosing import STAND_IN
 from entityrt.cli.printing import as_text
-from entityrt.entities.journal import HANDLER, Entry, scope_of
-from entityrt.entities.records import Birth, Mail, Outcome, Progress, Standing, asked, awaited
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.journal import HANDLER, Entry, scope_of
+from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
+from entityrt.entities.model.urls import is_url
 from entityrt.history.calls import step_name
 from entityrt.history.past import view_at
 from entityrt.history.schemas import Schemas
@@ -159,13 +159,13 @@ class Scene:
 def _told(figure: Figure, before: View, event: Event) -> Iterator[Remark]:
     """What one of the runtime's own events says."""
     url = figure.url
-    if event.type == Birth.TYPE:
+    if event.type == EntityCreated.TYPE:
         yield Remark(url, "spawned", is_for_plain=True)
-    elif event.type in (Progress.TYPE, Standing.TYPE):
+    elif event.type in (ActiveWake.TYPE, ControlState.TYPE):
         yield from _hindrances(url, before, figure.view)
-    elif event.type == Mail.TYPE and event.data:
-        figure.said = figure.said if before.size(Mail.TYPE) else ""
-        if (mail := Mail.load(event.data)).kind == "message" and mail.sender is None:
+    elif event.type == InboxItem.TYPE and event.data:
+        figure.said = figure.said if before.size(InboxItem.TYPE) else ""
+        if (mail := InboxItem.load(event.data)).kind == "message" and mail.sender is None:
             yield Remark(url, f"receives: {as_text(mail.payload, _LONGEST_REMARK)}", "bold")
     elif event.type == Outcome.TYPE and event.data:
         outcome = Outcome.load(event.data)
@@ -183,7 +183,7 @@ def _told(figure: Figure, before: View, event: Event) -> Iterator[Remark]:
 
 def _hindrances(url: str, before: View, after: View) -> Iterator[Remark]:
     """What has come up that only a person can resolve, with the command that does."""
-    if Standing.get(after) == Standing("paused") != Standing.get(before):
+    if ControlState.get(after) == ControlState("paused") != ControlState.get(before):
         yield Remark(url, f"is paused. To go on: {shlex.join(['entityrt', 'resume', url])}", "magenta")
     old, new = ({question.name for question in open_questions(view)} for view in (before, after))
     for name in sorted(new - old):

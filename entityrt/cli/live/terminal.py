@@ -15,7 +15,7 @@ from rich.text import Text
 from entityrt.cli.branches import branches
 from entityrt.cli.live.scene import Figure, Happening, Remark, RowWritten, Scene, Screen
 from entityrt.cli.printing import as_text, clean, count
-from entityrt.entities.urls import id_of, parent_of, type_of
+from entityrt.entities.model.urls import id_of, parent_of, type_of
 
 _SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏"
 _MARKS = {

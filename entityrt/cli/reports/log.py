@@ -10,7 +10,7 @@ from entityrt.cli import printing
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.reports.narrating import Narrator
 from entityrt.cli.reports.timelines import Timeline
-from entityrt.entities.sources import as_source
+from entityrt.entities.model.sources import as_source
 from entityrt.history import History
 
 T = TypeVar("T")

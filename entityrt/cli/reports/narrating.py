@@ -7,20 +7,20 @@ from typing import Any, Literal, NamedTuple
 from entityrt.agents import events as agent
 from entityrt.cli.printing import as_text
 from entityrt.cli.reports.wording import COLOURS, change, when
-from entityrt.entities.journal import HANDLER, Effect, Entry
-from entityrt.entities.records import (
+from entityrt.entities.model.journal import HANDLER, Effect, Entry
+from entityrt.entities.model.records import (
+    ActiveWake,
     Answer,
-    Birth,
-    DbBirth,
-    Mail,
+    CancelRequest,
+    ControlState,
+    DbCreated,
+    EntityCreated,
+    InboxItem,
     Outcome,
-    Progress,
-    Signal,
-    Standing,
     Subscription,
     Timer,
 )
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.history.calls import call_label, depth_of, is_bookkeeping, step_name
 from entityrt.history.causes import summary_of
 from entityrt.history.families import is_in_family
@@ -33,7 +33,7 @@ from entityrt.state.schemas import DB, RESERVED
 
 _REMEMBERED = 2000
 _LONGEST_VALUE = 200
-_POSTS = {Mail.TYPE: "send", Timer.TYPE: "send later", Birth.TYPE: "spawn"}
+_POSTS = {InboxItem.TYPE: "send", Timer.TYPE: "send later", EntityCreated.TYPE: "spawn"}
 
 
 class Line(NamedTuple):
@@ -152,16 +152,16 @@ class Narrator:
         is_own = event.entity == moment.stream
         where = "" if moment.stream == self.source or is_own else f" ({moment.stream})"
         match event.type, event.data:
-            case Mail.TYPE, str(data):
-                return self._mail(moment, Mail.load(data))
+            case InboxItem.TYPE, str(data):
+                return self._mail(moment, InboxItem.load(data))
             case Outcome.TYPE, str(data):
                 outcome = Outcome.load(data)
                 if outcome.error:
                     return Line(outcome.status, f"run {event.key}{where}: {outcome.error}", "bold red")
                 return Line("respond", self._brief(outcome.response), "bold green")
-            case Birth.TYPE, str():
+            case EntityCreated.TYPE, str():
                 return Line("spawn", f"{moment.stream} {self._brief(value.get('args', {}))}", "cyan")
-            case DbBirth.TYPE, str():
+            case DbCreated.TYPE, str():
                 return Line("create", moment.stream, "cyan")
             case Timer.TYPE, str(data) if event.cause or event.op == "insert":
                 timer = Timer.load(data)
@@ -169,19 +169,19 @@ class Narrator:
                 return Line("timer", f"{summary_of(timer.mail, self._width)}{due}{where}", "cyan")
             case Subscription.TYPE, _ if event.op != "update":
                 return Line("observe" if event.data else "unobserve", event.key, "cyan")
-            case Progress.TYPE, str() if value.get("waits"):
+            case ActiveWake.TYPE, str() if value.get("waits"):
                 return Line("park", "", "yellow")
             case Answer.TYPE, str():
                 return Line("answer", f"{value['name']!r}{where}: {self._brief(value.get('value'))}", "cyan")
-            case Signal.TYPE, str():
+            case CancelRequest.TYPE, str():
                 return Line("cancel", f"run {value['run']}{where}: {value.get('reason', '')}", "yellow")
             case ERASURE.type, _:
                 return Line("deleted", moment.stream, "bold red")
-            case Standing.TYPE, _:
+            case ControlState.TYPE, _:
                 return Line(value["status"] if value else "resumed", moment.stream, "yellow")
         return None
 
-    def _mail(self, moment: Moment, mail: Mail) -> Line | None:
+    def _mail(self, moment: Moment, mail: InboxItem) -> Line | None:
         sender = moment.event.entity
         if sender is None or not self.shows(sender):
             where = "" if moment.stream == self.source else f" ({moment.stream})"
@@ -195,7 +195,9 @@ class Narrator:
 def _effect(effect: Effect, collections: dict[str, str]) -> Line:
     """A write to a stream that is not in the timeline."""
     if effect.type in _POSTS:
-        return Line(_POSTS[effect.type], effect.stream if effect.type == Birth.TYPE else f"to {effect.stream}", "cyan")
+        return Line(
+            _POSTS[effect.type], effect.stream if effect.type == EntityCreated.TYPE else f"to {effect.stream}", "cyan"
+        )
     if effect.type.startswith(RESERVED):
         return Line("create", effect.stream, "cyan")
     collection = collections.get(effect.type) or effect.type.removeprefix("state:")

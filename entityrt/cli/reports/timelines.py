@@ -11,7 +11,7 @@ from entityrt.cli import printing
 from entityrt.cli.printing import Styled
 from entityrt.cli.reports.narrating import HEADING, Line, Narrator
 from entityrt.cli.reports.wording import cause_of, room, wake_name
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.history.results import Link, Moment
 
 _GUTTER = len("1234567 00:00:00.000  ")

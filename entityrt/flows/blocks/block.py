@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from typing_extensions import TypeVar
 
 from entityrt.clock import seconds
-from entityrt.entities.options import Retry
+from entityrt.entities.model.options import Retry
 from entityrt.errors import InvalidDefinition, StepFailed
 from entityrt.flows.blocks.functions import checkable, validate
 from entityrt.flows.blocks.needs import Needs

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, Protocol, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
 
-from entityrt.entities.threads import in_thread
+from entityrt.entities.wake.threads import in_thread
 from entityrt.errors import Fatal, InvalidDefinition
 from entityrt.flows.blocks.block import Block, failing_as
 from entityrt.flows.blocks.functions import Function, common_type

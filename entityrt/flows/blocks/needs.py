@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 from pydantic import BaseModel
 
 from entityrt.clock import Duration
-from entityrt.entities.options import Retry
+from entityrt.entities.model.options import Retry
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.resources import LEVELS, Level, Resource, placed
 from entityrt.flows.state.models import require_model

@@ -6,8 +6,8 @@ from typing import Any, Unpack, overload
 from pydantic import BaseModel
 from typing_extensions import TypeVar
 
-from entityrt.entities.options import require_count
-from entityrt.entities.records import Failure
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.blocks import stages
 from entityrt.flows.blocks.block import Block, In, Out

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from entityrt.agents import events as agent
-from entityrt.entities.failures import Failure
-from entityrt.entities.records import Mail, Outcome
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.records import InboxItem, Outcome
 from entityrt.flows import errors
 from entityrt.flows.errors import BlockFailed, ClientError, RequestRefused
 from entityrt.flows.records import ITEM, NOTICE, SPEAKS
@@ -51,8 +51,8 @@ class Teller:
             return _ENDINGS["cancelled"], {}
         if event.data is None:
             return None
-        if event.key == self._id and event.type == Mail.TYPE:
-            return "request.created", {"action": Mail.load(event.data).type}
+        if event.key == self._id and event.type == InboxItem.TYPE:
+            return "request.created", {"action": InboxItem.load(event.data).type}
         if event.key == self._id and event.type == Outcome.TYPE:
             return _ending(Outcome.load(event.data))
         if event.wake != self._id:

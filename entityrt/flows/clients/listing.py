@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Self
 
-from entityrt.entities.sources import db
-from entityrt.entities.urls import parent_of
+from entityrt.entities.model.sources import db
+from entityrt.entities.model.urls import parent_of
 from entityrt.flows.addresses import check_id, index_db, session_at, session_prefix, session_url
 from entityrt.flows.clients.paging import Page, check_limit, offset_in
 from entityrt.flows.clients.reading import view_of

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING
 
-from entityrt.entities.records import Mail
+from entityrt.entities.model.records import InboxItem
 from entityrt.flows.errors import RequestNotFound
 from entityrt.log.events import Event
 from entityrt.log.store import PAGE, pages
@@ -30,7 +30,7 @@ async def find_message(runtime: "Runtime", url: str, view: View, id: str) -> Eve
     """The event that sent a request. One that `start` sent is indexed."""
     if indexed := await runtime.engine.services.store.find(url, [f"run:{id}"]):
         return indexed[0]
-    async for event in inserts_backwards(runtime, url, Mail.TYPE, view.origin, view.offset):
+    async for event in inserts_backwards(runtime, url, InboxItem.TYPE, view.origin, view.offset):
         if event.key == id:
             return event
     raise RequestNotFound(f"The session has no request {id!r}, or its history was pruned.")

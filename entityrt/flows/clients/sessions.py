@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 from pydantic import BaseModel
 
 from entityrt.clock import Duration
-from entityrt.entities.records import Mail
+from entityrt.entities.model.records import InboxItem
 from entityrt.errors import UnknownType
 from entityrt.flows.addresses import ANONYMOUS, check_id, session_url
 from entityrt.flows.blocks.functions import validate
@@ -78,7 +78,7 @@ class Session:
         check_id(id, "request_id")
         view, binding = await self._look()
         sent = await find_message(self._runtime, self.url, view, id)
-        claims = Mail.load(sent.data or "").payload
+        claims = InboxItem.load(sent.data or "").payload
         # Until its first request has run, the session is that request's sender's.
         if not binding and self._user_id and (not isinstance(claims, dict) or claims.get("user_id") != self._user_id):
             raise RequestNotFound(f"The session has no request {id!r}.")

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from entityrt.entities.records import Mail, Run
-from entityrt.entities.sources import db
+from entityrt.entities.model.records import InboxItem, OpenRun
+from entityrt.entities.model.sources import db
 from entityrt.flows.clients.listing import SessionInfo
 from entityrt.flows.errors import ClientDataFailed
 from entityrt.flows.records import OPEN, Binding, SessionRows, StateRows
@@ -94,8 +94,8 @@ def _add_resources(snapshot: Snapshot, level: str, scope: MergedScope, cells: Ma
 
 
 def _open_requests(view: View) -> list[str]:
-    queued = [id for id, mail in Mail.all(view).items() if mail.kind == "message" and mail.type != OPEN]
-    return [*Run.all(view), *queued]
+    queued = [id for id, mail in InboxItem.all(view).items() if mail.kind == "message" and mail.type != OPEN]
+    return [*OpenRun.all(view), *queued]
 
 
 def _needed(scope: MergedScope) -> list[str | None]:

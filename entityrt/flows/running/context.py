@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Generic, overload
 from pydantic import BaseModel
 from typing_extensions import TypeVar
 
-from entityrt.entities.context import Context
-from entityrt.entities.sources import db
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.sources import db
 from entityrt.errors import DbNotFound, StepConflict
 from entityrt.flows.running.frames import Frame
 from entityrt.flows.running.handles import ScopeHandle, SessionHandle

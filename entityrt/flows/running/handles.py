@@ -5,7 +5,7 @@ from typing import Any, TypedDict, Unpack
 
 from pydantic import BaseModel
 
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
 from entityrt.errors import InvalidValue
 from entityrt.flows.addresses import Identity
 from entityrt.flows.blocks.functions import validate

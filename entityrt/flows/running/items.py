@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any, TypedDict, Unpack, cast
 
 from entityrt.agents.memory import tokens_in
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
 from entityrt.errors import InvalidValue
 from entityrt.flows.records import ONLY, Item, SessionRows, Window
 from entityrt.state.values import plain

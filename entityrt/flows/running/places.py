@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
 from entityrt.flows.records import ONLY, Binding, SessionRows, StateRows
 from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
 from entityrt.flows.scopes import MergedScope

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from entityrt.entities.causes import ChildFinished, Message
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.causes import ChildFinished, Message
 from entityrt.flows.addresses import ANONYMOUS, index_db, session_at
 from entityrt.flows.blocks.functions import validate
 from entityrt.flows.errors import BlockFailed, InvalidRequest

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from entityrt.entities.records import digest
+from entityrt.entities.model.records import digest
 from entityrt.flows.state.models import Document
 from entityrt.state.rows import Rows
 

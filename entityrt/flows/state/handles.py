@@ -7,7 +7,7 @@ from typing import Any, Generic
 from pydantic import BaseModel
 from typing_extensions import TypeVar
 
-from entityrt.entities.context import Context
+from entityrt.entities.api.context import Context
 from entityrt.errors import ReadOnly
 from entityrt.flows.errors import ConcurrentModificationError, InvalidState
 from entityrt.flows.state.cells import Cells, Edit

@@ -10,7 +10,7 @@ from typing import TextIO
 from anyio.lowlevel import checkpoint
 
 from entityrt.clock import Clock, Duration, SystemClock, seconds
-from entityrt.entities.catalog import PublishedType
+from entityrt.entities.model.catalog import PublishedType
 from entityrt.errors import OffsetOutOfRange
 from entityrt.history.archive import checking, retention
 from entityrt.history.archive.caches import make_caches
@@ -24,7 +24,8 @@ from entityrt.history.archive.texts import Readable
 from entityrt.history.points import Point, first_offset, offset_of
 from entityrt.history.schemas import Schemas
 from entityrt.history.sources import find_entity
-from entityrt.log.backends import is_url, opened
+from entityrt.log.backends import opened
+from entityrt.log.locations import is_url
 from entityrt.log.store import Store
 
 Location = str | os.PathLike[str]

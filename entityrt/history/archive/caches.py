@@ -1,8 +1,8 @@
 """What a store keeps beside a stream's events, worked out again from them."""
 
 from entityrt.engine import loading
-from entityrt.entities.records import Mail, Progress, Signal, Standing, Subscription, Timer
-from entityrt.entities.urls import is_url, type_of
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, Subscription, Timer
+from entityrt.entities.model.urls import is_url, type_of
 from entityrt.history.past import view_at
 from entityrt.log.archive import Header
 from entityrt.log.commits import at_once
@@ -10,7 +10,7 @@ from entityrt.log.store import Store
 from entityrt.state import snapshots
 from entityrt.state.views import View
 
-_WORK = (Mail.TYPE, Progress.TYPE, Signal.TYPE, Subscription.TYPE, Timer.TYPE)
+_WORK = (InboxItem.TYPE, ActiveWake.TYPE, CancelRequest.TYPE, Subscription.TYPE, Timer.TYPE)
 
 
 def header_for(url: str, view: View) -> Header:
@@ -24,13 +24,13 @@ def lost_from(header: Header, view: View) -> str | None:
     needed = header_for(header.stream, view)
     if header.kind != needed.kind:
         return "its type"
-    if view.size(Standing.TYPE):
+    if view.size(ControlState.TYPE):
         return None
     if missing := set(needed.watches) - set(header.watches):
         return f"its subscription to {min(missing)}"
-    if view.size(Progress.TYPE):
+    if view.size(ActiveWake.TYPE):
         return None  # A wake that is parked may rightly wait for ever.
-    if header.due is None and view.size(Mail.TYPE):
+    if header.due is None and view.size(InboxItem.TYPE):
         return "track of its inbox"
     timers = (Timer.load(data).due for _, data in view.rows(Timer.TYPE))
     if any(due is not None and (header.due is None or due < header.due) for due in timers):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from entityrt.engine import loading
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.errors import EntityRTError
 from entityrt.history.archive.caches import lost_from, make_caches
 from entityrt.history.archive.flaws import flaw_in

@@ -4,10 +4,10 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from entityrt.entities.catalog import CATALOG, PublishedType
-from entityrt.entities.journal import OWN, Entry
-from entityrt.entities.records import Birth
-from entityrt.entities.urls import is_url, type_of
+from entityrt.entities.model.catalog import CATALOG, PublishedType
+from entityrt.entities.model.journal import OWN, Entry
+from entityrt.entities.model.records import EntityCreated
+from entityrt.entities.model.urls import is_url, type_of
 from entityrt.errors import HistoryGone
 from entityrt.history.archive.caches import header_for
 from entityrt.history.families import urls_below
@@ -106,9 +106,9 @@ async def _reach(store: Store, url: str) -> list[str]:
 async def _used_by(store: Store, url: str) -> set[str]:
     used = set(await urls_below(store, url))
     used.update((await store.archive.header(url)).watches)
-    async for page in pages(store, url, types=[Entry.TYPE, Birth.TYPE]):
+    async for page in pages(store, url, types=[Entry.TYPE, EntityCreated.TYPE]):
         for event in page:
-            if event.type == Birth.TYPE:
+            if event.type == EntityCreated.TYPE:
                 used.update(_dbs_in(event.value))
             elif event.data and '"reads"' in event.data:
                 used.update(name for look in Entry.load(event.data).looks for name in look.reads)

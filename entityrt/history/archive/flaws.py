@@ -3,12 +3,12 @@
 from msgspec import ValidationError
 from pydantic_core import from_json
 
-from entityrt.entities.catalog import PublishedType
-from entityrt.entities.journal import Entry
-from entityrt.entities.records import Stored
+from entityrt.entities.model.catalog import PublishedType
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.records import StoredValue
 from entityrt.log.events import Event
 
-_KINDS: list[type[Stored]] = [*Stored.__subclasses__(), Entry, PublishedType]
+_KINDS: list[type[StoredValue]] = [*StoredValue.__subclasses__(), Entry, PublishedType]
 _STORED = {stored.TYPE: stored for stored in _KINDS}
 
 

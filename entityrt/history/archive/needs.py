@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from entityrt.engine.runs import has_work
-from entityrt.entities.journal import Entry
-from entityrt.entities.records import Answer, Mail, Progress, Run, Standing, Subscription, Timer
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.records import ActiveWake, Answer, ControlState, InboxItem, OpenRun, Subscription, Timer
 from entityrt.history.past import view_at
 from entityrt.history.traces import reads_of
 from entityrt.history.unfinished import message_of
@@ -37,17 +37,17 @@ async def needs_of(store: Store) -> Needs:
 
 
 async def _add(needs: Needs, store: Store, info: StreamInfo, view: View) -> None:
-    url, standing, progress = info.name, Standing.get(view), Progress.get(view)
-    is_killed = standing == Standing("killed")
+    url, standing, progress = info.name, ControlState.get(view), ActiveWake.get(view)
+    is_killed = standing == ControlState("killed")
     if has_work(view) or (not is_killed and (standing or view.size(Answer.TYPE))):
         needs.unfinished.add(url)
-    if view.size(Run.TYPE) or view.size(Mail.TYPE):
+    if view.size(OpenRun.TYPE) or view.size(InboxItem.TYPE):
         needs.mid_run.add(url)
 
     # These events carry the marks that refuse a message to a dead entity, and a second one with the same key.
-    marks = [f"run:{key}" for type in (Mail, Timer, Run) for key, _ in view.rows(type.TYPE)]
+    marks = [f"run:{key}" for type in (InboxItem, Timer, OpenRun) for key, _ in view.rows(type.TYPE)]
     if marks or is_killed:
-        for event in await store.find(url, [Standing.KILLED, *marks]):
+        for event in await store.find(url, [ControlState.KILLED, *marks]):
             needs.keep(url, event.offset - 1)
     for offset in await _messages(store, url, view):
         needs.keep(url, offset - 1)
@@ -57,16 +57,16 @@ async def _add(needs: Needs, store: Store, info: StreamInfo, view: View) -> None
             needs.read.add(source)
 
     is_parked = progress is not None and bool(progress.waits)
-    if view.size(Mail.TYPE) and (progress or (info.held and not standing)) and not is_parked:
-        oldest, _ = next(view.rows(Mail.TYPE))
-        for event in await store.read(url, view.inserted_at(Mail.TYPE, oldest) - 1, limit=1):
+    if view.size(InboxItem.TYPE) and (progress or (info.held and not standing)) and not is_parked:
+        oldest, _ = next(view.rows(InboxItem.TYPE))
+        for event in await store.read(url, view.inserted_at(InboxItem.TYPE, oldest) - 1, limit=1):
             needs.txid = min(needs.txid, event.txid - 1)
 
 
 async def _messages(store: Store, url: str, view: View) -> list[int]:
     """Where the oldest mail and the oldest run came in. If one fails, `retry` looks there."""
-    offsets = [view.inserted_at(Mail.TYPE, key) for key, _ in view.rows(Mail.TYPE)][:1]
-    for run, _ in view.rows(Run.TYPE):
+    offsets = [view.inserted_at(InboxItem.TYPE, key) for key, _ in view.rows(InboxItem.TYPE)][:1]
+    for run, _ in view.rows(OpenRun.TYPE):
         if event := await message_of(store, url, view, run):
             return [*offsets, event.offset]
     return offsets
@@ -74,9 +74,9 @@ async def _messages(store: Store, url: str, view: View) -> list[int]:
 
 async def _reads(store: Store, url: str, view: View) -> list[tuple[str, int]]:
     reads = [(source, subscription.cursor) for source, subscription in Subscription.all(view).items()]
-    reads += [(mail.sender, mail.span[0]) for mail in Mail.all(view).values() if mail.sender and mail.span]
-    if progress := Progress.get(view):
-        async for page in pages(store, url, view.inserted_at(Mail.TYPE, progress.wake), types=[Entry.TYPE]):
+    reads += [(mail.sender, mail.span[0]) for mail in InboxItem.all(view).values() if mail.sender and mail.span]
+    if progress := ActiveWake.get(view):
+        async for page in pages(store, url, view.inserted_at(InboxItem.TYPE, progress.wake), types=[Entry.TYPE]):
             for event in page:
                 if event.key == progress.wake and event.data:
                     reads += reads_of(url, Entry.load(event.data).looks)

@@ -7,8 +7,8 @@ from typing import Any, NoReturn, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from entityrt.entities.catalog import PublishedType
-from entityrt.entities.urls import canonical, is_url, type_of
+from entityrt.entities.model.catalog import PublishedType
+from entityrt.entities.model.urls import canonical, is_url, type_of
 from entityrt.errors import InvalidUrl, InvalidValue
 from entityrt.history.archive.cuts import Copied
 from entityrt.history.archive.errors import BadExport

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 from entityrt.engine.ledger import appends
 from entityrt.engine.lifecycle import maker_of
-from entityrt.entities.records import Mail
-from entityrt.entities.urls import parent_of
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.urls import parent_of
 from entityrt.errors import HistoryGone
 from entityrt.history.archive.needs import Needs, needs_of
 from entityrt.history.families import lineage
@@ -119,7 +119,7 @@ async def _erase(store: Store, tree: list[StreamInfo], now: float) -> bool:
     parts = {info.name: Append([ERASURE], expected=info.head, seize=True) for info in tree}
     root = tree[0].name
     if parent := parent_of(root):
-        parts |= appends({parent: [Mail("child_deleted", sender=root).record(secrets.token_hex(16))]}, now)
+        parts |= appends({parent: [InboxItem("child_deleted", sender=root).record(secrets.token_hex(16))]}, now)
         parts[parent].must_exist = True
     (verdict,) = await store.commit([Commit(parts, now)])
     return isinstance(verdict, Committed)

@@ -8,8 +8,8 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
-from entityrt.entities.journal import Entry, Look
-from entityrt.entities.replaying import Replay
+from entityrt.entities.model.journal import Entry, RecordedRead
+from entityrt.entities.wake.replaying import Replay
 from entityrt.errors import ReplayDiverged
 from entityrt.history.replay.scripts import Attempt
 from entityrt.state.transactions import Transaction, Write
@@ -131,7 +131,7 @@ class Audit(Replay):
         self.stretches[-1].starts.append(start)
         self.stretches[-1].skipped.append(start)
         for at, move in enumerate(self.moves):
-            if isinstance(move, Look) and move.step == start.step:
+            if isinstance(move, RecordedRead) and move.step == start.step:
                 self.moves[at] = replace(move, step=None)
                 break
 

@@ -8,8 +8,17 @@ from typing import Any, NamedTuple
 
 from pydantic_core import from_json
 
-from entityrt.entities.journal import Effect
-from entityrt.entities.records import Birth, Child, DbBirth, Mail, Subscription, Timer, awaited, digest
+from entityrt.entities.model.journal import Effect
+from entityrt.entities.model.records import (
+    Child,
+    DbCreated,
+    EntityCreated,
+    InboxItem,
+    Subscription,
+    Timer,
+    awaited,
+    digest,
+)
 from entityrt.history.fields import ABSENT
 from entityrt.history.past import Past
 from entityrt.history.schemas import Schemas
@@ -21,7 +30,13 @@ from entityrt.state.transactions import RowId, Write
 _BOOKKEEPING = ("sender", "parent_run", "schedule", "due", "raised", "cursor", "deadline")
 """Fields of the runtime's own rows that the code does not choose."""
 
-_DONE = {Mail.TYPE: "sent", Timer.TYPE: "set", Birth.TYPE: "made", DbBirth.TYPE: "made", Subscription.TYPE: "made"}
+_DONE = {
+    InboxItem.TYPE: "sent",
+    Timer.TYPE: "set",
+    EntityCreated.TYPE: "made",
+    DbCreated.TYPE: "made",
+    Subscription.TYPE: "made",
+}
 _SPAWNED = {"kind": "spawned"}
 _CLOCK_SLACK = 0.05
 
@@ -176,11 +191,11 @@ class Effects:
         if type == Timer.TYPE and verb != "post":
             return f"schedule {key.removeprefix(Timer.SCHEDULE)!r}"
         known = {
-            Mail.TYPE: f"message to {stream}",
+            InboxItem.TYPE: f"message to {stream}",
             Timer.TYPE: f"delayed message to {stream}",
-            Birth.TYPE: f"spawn of {stream}",
+            EntityCreated.TYPE: f"spawn of {stream}",
             Child.TYPE: f"spawn of {key}",
-            DbBirth.TYPE: f"creation of {stream}",
+            DbCreated.TYPE: f"creation of {stream}",
             Subscription.TYPE: f"subscription to {key}",
         }
         where = "" if stream == self._url else f" in {stream}"
@@ -189,7 +204,7 @@ class Effects:
 
 def _follows_from_a_spawn(type: str, value: Any) -> bool:
     """Such an effect is left out, since the spawn itself is reported."""
-    return type == Child.TYPE or (type == Mail.TYPE and value == _SPAWNED)
+    return type == Child.TYPE or (type == InboxItem.TYPE and value == _SPAWNED)
 
 
 def _done(type: str, verb: str) -> str:

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import Any, TypeVar
 
-from entityrt.entities.host import Proposer
-from entityrt.entities.journal import Result
-from entityrt.entities.wakes import Interrupted
+from entityrt.entities.model.journal import StoredEntry
+from entityrt.entities.wake.host import Proposer
+from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import HistoryGone, StoreError
 from entityrt.history.past import Past
 from entityrt.log.events import Event, Record
@@ -56,7 +56,9 @@ class PastHost:
             self.trouble = error
             raise
 
-    def commit(self, proposer: Proposer, settle: Callable[[Result | Exception], None], *, urgent: bool = True) -> None:
+    def commit(
+        self, proposer: Proposer, settle: Callable[[StoredEntry | Exception], None], *, urgent: bool = True
+    ) -> None:
         settle(Interrupted("a replay commits nothing"))
 
     def emit(self, record: Record) -> None:

@@ -4,9 +4,9 @@ import re
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
-from entityrt.entities.journal import HANDLER, Entry
-from entityrt.entities.records import Failure
-from entityrt.entities.wakes import Raised, Returned
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import HANDLER, Entry
+from entityrt.entities.wake.wakes import Raised, Returned
 from entityrt.history.calls import call_label, trail
 from entityrt.history.fields import ABSENT, changed_fields
 from entityrt.history.past import Past

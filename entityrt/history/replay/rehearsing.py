@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from entityrt.entities.failures import is_unwinding
-from entityrt.entities.host import Environment, Proposal, Proposer
-from entityrt.entities.journal import HANDLER, Look, Result, Script, stem_of
-from entityrt.entities.records import Failure, Mail
-from entityrt.entities.registry import EntityType
-from entityrt.entities.replaying import Replay
-from entityrt.entities.scopes import Scope
-from entityrt.entities.wakes import Interrupted, Raised, Returned, Wake
+from entityrt.entities.model.failures import Failure, is_unwinding
+from entityrt.entities.model.journal import HANDLER, RecordedRead, ScopeJournal, StoredEntry, stem_of
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.wake.host import Environment, Proposal, Proposer
+from entityrt.entities.wake.replaying import Replay
+from entityrt.entities.wake.scopes import Scope
+from entityrt.entities.wake.wakes import Interrupted, Raised, Returned, Wake
 from entityrt.errors import HistoryGone
 from entityrt.history.calls import ATOMIC
 from entityrt.history.past import Past
@@ -43,7 +43,7 @@ class Take:
     audit: Audit = field(init=False)
     ending: Returned | Raised | None = None
     """None if the replay stopped before the scope ended."""
-    atomics: list[tuple[Result, Proposal]] = field(default_factory=list)
+    atomics: list[tuple[StoredEntry, Proposal]] = field(default_factory=list)
     """Each as recorded, and as it comes out now."""
     forked: bool = False
 
@@ -61,7 +61,7 @@ class Rehearsal(Wake):
     """It runs the handler, and then each pure step that it met, each as the root scope in its turn."""
 
     def __init__(
-        self, env: Environment, past: Past, type: EntityType, trace: Trace, mail: Mail, enter: Enter | None
+        self, env: Environment, past: Past, type: EntityType, trace: Trace, mail: InboxItem, enter: Enter | None
     ) -> None:
         self._past, self._trace, self._attempts = past, trace, Attempts(trace)
         self._handler, self._enter = type.handler, enter
@@ -131,22 +131,22 @@ class Rehearsal(Wake):
             self._take.ending = ending
         await self.root.timeline.perform(END, None)
 
-    def follow(self, script: Script, views: Mapping[tuple[str, int], View]) -> Replay:
+    def follow(self, script: ScopeJournal, views: Mapping[tuple[str, int], View]) -> Replay:
         scope, take = self.root, self._take
         take.audit = Audit(self.url, take.attempt, views, scope.transaction, lambda: scope.abort(Interrupted()))
         return take.audit
 
-    def delivered_atomic(self, result: Result, again: Proposer) -> None:
+    def delivered_atomic(self, result: StoredEntry, again: Proposer) -> None:
         take, reads = self._take, dict(_atomic_reads(self.url, result))
         proposal = again(lambda stream: take.views[stream][reads[stream]] if stream in reads else View())
         take.atomics.append((result, proposal))
 
-    def delivered_pure(self, result: Result, body: Callable[[], Awaitable[Any]], began: float) -> None:
+    def delivered_pure(self, result: StoredEntry, body: Callable[[], Awaitable[Any]], began: float) -> None:
         self._bodies.append(_Body(result.entry.scope, body, began, contextvars.copy_context()))
 
 
-async def mail_of(past: Past, trace: Trace) -> Mail:
-    if mail := Mail.get(await past.view(trace.url, trace.first.offset - 1), trace.id):
+async def mail_of(past: Past, trace: Trace) -> InboxItem:
+    if mail := InboxItem.get(await past.view(trace.url, trace.first.offset - 1), trace.id):
         return mail
     raise HistoryGone("Its message is no longer in the log.")
 
@@ -154,7 +154,7 @@ async def mail_of(past: Past, trace: Trace) -> Mail:
 async def _recorded_views(past: Past, trace: Trace, attempt: Attempt) -> Views:
     """All that the attempt read. With it at hand, no wait for the store can change the order of its tasks."""
     url = trace.url
-    looks = tuple(move for move in attempt.script.moves if isinstance(move, Look))
+    looks = tuple(move for move in attempt.script.moves if isinstance(move, RecordedRead))
     reads = set(reads_of(url, looks))
     if attempt.scope == HANDLER:
         reads.add((url, trace.first.offset - 1))
@@ -167,5 +167,5 @@ async def _recorded_views(past: Past, trace: Trace, attempt: Attempt) -> Views:
     return views
 
 
-def _atomic_reads(url: str, result: Result) -> list[tuple[str, int]]:
+def _atomic_reads(url: str, result: StoredEntry) -> list[tuple[str, int]]:
     return [*reads_of(url, result.entry.looks), (url, result.offset - 1)]

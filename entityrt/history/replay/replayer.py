@@ -6,10 +6,10 @@ from random import Random
 from typing import Any
 
 from entityrt.clock import SystemClock
-from entityrt.entities.host import Environment
-from entityrt.entities.records import Failure
-from entityrt.entities.registry import EntityType
-from entityrt.entities.urls import type_of
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.urls import type_of
+from entityrt.entities.wake.host import Environment
 from entityrt.errors import HistoryGone
 from entityrt.history.past import Past
 from entityrt.history.points import first_offset, is_pruned

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from entityrt.entities.records import Failure
+from entityrt.entities.model.failures import Failure
 from entityrt.history.fields import contrast
 from entityrt.history.results import FieldChange, StepInfo
 

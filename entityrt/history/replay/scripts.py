@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from entityrt.entities.journal import HANDLER, Entry, Journal, Result, Script, scope_of
+from entityrt.entities.model.journal import HANDLER, Entry, Journal, ScopeJournal, StoredEntry, scope_of
 from entityrt.errors import HandlerTimeout
 from entityrt.history.traces import Journaled, Trace
 from entityrt.state.transactions import Conflict
@@ -27,7 +27,7 @@ class Attempt:
     """The commit of each call's start, and of the end."""
 
     @property
-    def script(self) -> Script:
+    def script(self) -> ScopeJournal:
         return self.journal.scripts[self.scope]
 
     @property
@@ -56,10 +56,10 @@ class Attempts:
         # What the last failure forgets concerns an attempt that did not come.
         commits = [*earlier, _forgetting_nothing(last)]
         journal = _journal(commits)
-        script = journal.scripts.setdefault(scope, Script())
+        script = journal.scripts.setdefault(scope, ScopeJournal())
         # Effects that an earlier attempt had committed were passed over, and so must be again.
         if failed := [at for at, (entry, _) in enumerate(earlier) if entry.scope == scope and entry.error]:
-            script.loose = _journal(commits[: failed[-1] + 1]).scripts.get(scope, Script()).loose
+            script.loose = _journal(commits[: failed[-1] + 1]).scripts.get(scope, ScopeJournal()).loose
 
         ending = last.entry if _ends(last.entry, scope) else None
         gap = min(max(last.event.time - earlier[-1].event.time, 0.0), _LONGEST_GAP) if earlier else 0.0
@@ -81,4 +81,4 @@ def _forgetting_nothing(commit: Journaled) -> Journaled:
 
 
 def _journal(commits: list[Journaled]) -> Journal:
-    return Journal(Result(event.offset, entry) for entry, event in commits)
+    return Journal(StoredEntry(event.offset, entry) for entry, event in commits)

@@ -7,7 +7,7 @@ whatever was still running, or had not begun, when the last one was taken.
 from collections.abc import AsyncIterator, Mapping
 from typing import NamedTuple, Self
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.log.postgres.addresses import Address
 from entityrt.log.postgres.connections import Pools, connect
 from entityrt.log.postgres.sessions import Session
@@ -52,7 +52,7 @@ class Feed:
         self._pools = pools
         self._author = author
         self._hinted = False
-        self._bell = Bell()
+        self._bell = Notifier()
 
     async def polling(self) -> AsyncIterator[Mapping[str, int] | None]:
         """For a proxy, which would deliver a notification to whoever has the backend at the time."""
@@ -67,7 +67,7 @@ class Feed:
 
     async def listening(self, address: Address) -> AsyncIterator[Mapping[str, int] | None]:
         async with connect(address) as listener:
-            listener.add_termination_listener(lambda _: self._bell.ring())
+            listener.add_termination_listener(lambda _: self._bell.notify())
             await listener.add_listener(self._author.channel, self._hint)
             cursor = await self._pools.run(_begin)
             yield None
@@ -84,7 +84,7 @@ class Feed:
     def _hint(self, connection: object, process: int, channel: str, author: str) -> None:
         if author != str(self._author.id):
             self._hinted = True
-            self._bell.ring()
+            self._bell.notify()
 
     async def _look(self, cursor: _Cursor) -> tuple[_Cursor, bool, dict[str, int] | None]:
         [(*now, all_named, heads)] = await self._pools.run(

@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator, Iterable
 import anyio
 from pydantic_core import to_json
 
-from entityrt.clock import Bell
-from entityrt.entities.urls import is_url
+from entityrt.clock import Notifier
+from entityrt.entities.model.urls import is_url
 from entityrt.log.tails import Tails
 from entityrt.server.responses import sse
 from entityrt.state.schemas import DB
@@ -22,7 +22,7 @@ def is_source(stream: str) -> bool:
 async def changes(tails: Tails) -> AsyncGenerator[bytes, None]:
     """Events that each hold a list of names, or null for "any may have", which is how it begins."""
     grown: set[str] | None = None
-    bell = Bell()
+    bell = Notifier()
 
     def hear(streams: Iterable[str] | None) -> None:
         nonlocal grown
@@ -31,7 +31,7 @@ async def changes(tails: Tails) -> AsyncGenerator[bytes, None]:
             grown = None
         else:
             grown.update(filter(is_source, streams))
-        bell.ring()
+        bell.notify()
 
     with tails.watching(hear):
         while not tails.closed:

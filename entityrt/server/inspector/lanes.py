@@ -5,9 +5,9 @@ from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Literal
 
-from entityrt.entities.journal import OWN, Entry
-from entityrt.entities.records import Birth, Mail
-from entityrt.entities.urls import id_of, parent_of
+from entityrt.entities.model.journal import OWN, Entry
+from entityrt.entities.model.records import EntityCreated, InboxItem
+from entityrt.entities.model.urls import id_of, parent_of
 from entityrt.history.fields import brief
 from entityrt.history.past import Past
 from entityrt.history.results import WakeStatus
@@ -126,13 +126,13 @@ async def _causes(past: Past, url: str, head: int, wakes: set[str]) -> tuple[dic
     mails: dict[str, Event] = {}
     taken, missing = set(wakes), set(wakes)
     reached_birth, oldest_txid = False, None
-    async with aclosing(_backwards(past, url, head, Mail.TYPE, Birth.TYPE)) as events:
+    async with aclosing(_backwards(past, url, head, InboxItem.TYPE, EntityCreated.TYPE)) as events:
         async for event in events:
             # The rest of the oldest mail's commit may hold the birth, which makes that mail a spawn.
             has_all = bool(wakes) and not missing and event.txid != oldest_txid
             if has_all or len(taken) + len(mails) > _MOST_MAIL:
                 break
-            if event.type == Birth.TYPE:
+            if event.type == EntityCreated.TYPE:
                 reached_birth = True
             elif event.data is None:
                 taken.add(event.key)
@@ -146,12 +146,12 @@ async def _causes(past: Past, url: str, head: int, wakes: set[str]) -> tuple[dic
 
 
 def _arrival(url: str, event: Event, is_first: bool) -> Arrival:
-    mail = Mail.load(event.data or "{}")
+    mail = InboxItem.load(event.data or "{}")
     is_spawn = is_first and mail.sender is not None and mail.sender == parent_of(url)
     return Arrival("spawn" if is_spawn else mail.kind, _label(mail), mail.sender, Moment.of(event))
 
 
-def _label(mail: Mail) -> str:
+def _label(mail: InboxItem) -> str:
     if mail.kind == "message":
         text = mail.type or (mail.payload if isinstance(mail.payload, str) else brief(mail.payload))
         return text[:_LABEL_WIDTH]

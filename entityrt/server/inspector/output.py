@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from entityrt.agents import events as agent
-from entityrt.entities.records import Mail, Outcome
+from entityrt.entities.model.records import InboxItem, Outcome
 from entityrt.limits import INSPECTOR_TURNS
 from entityrt.log.events import Event
 from entityrt.log.store import Store, pages
@@ -36,7 +36,7 @@ class Turn:
     wake: str
     txid: int
     time: float
-    message: Mail | None = None
+    message: InboxItem | None = None
     lines: list[Line] = field(default_factory=list)
     outcome: Outcome | None = None
 
@@ -77,7 +77,7 @@ def _turns(url: str, events: Sequence[Event]) -> list[Turn]:
     for event in events:
         if event.op == "emit" and event.wake:
             turn_of(event.wake, event).hear(event)
-        elif event.type == Mail.TYPE and event.data:
+        elif event.type == InboxItem.TYPE and event.data:
             mails[event.key] = event.data
         elif event.type == Outcome.TYPE and event.data:
             turn_of(event.wake or event.key, event).outcome = Outcome.load(event.data)
@@ -85,7 +85,7 @@ def _turns(url: str, events: Sequence[Event]) -> list[Turn]:
             turn_of(event.wake, event)
     heard = []
     for turn in list(turns.values())[-2 * INSPECTOR_TURNS :]:
-        mail = Mail.load(mails[turn.wake]) if turn.wake in mails else None
+        mail = InboxItem.load(mails[turn.wake]) if turn.wake in mails else None
         if mail and mail.kind == "message":
             turn.message = mail
         if turn.message or turn.lines or (turn.outcome and turn.outcome != Outcome("completed")):

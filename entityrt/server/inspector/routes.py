@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.history.listings import EntityInfo, EntityStatus
 from entityrt.history.results import FailedRun, TypeInfo, WakeInfo, Why
 from entityrt.history.sources import stream_info

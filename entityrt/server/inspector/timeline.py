@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from heapq import nlargest
 
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.history.sources import find
 from entityrt.limits import INSPECTOR_LANES, INSPECTOR_NEIGHBOURS
 from entityrt.log.store import Store, all_streams

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
-from entityrt.clock import Bell
+from entityrt.clock import Notifier
 from entityrt.log.tails import Tails
 from entityrt.server.errors import HttpError
 from entityrt.server.streams.extents import Chunk, Extent
@@ -61,14 +61,14 @@ class Feed:
         self._extent = extent
         self._turnstile = turnstile
         self._has_grown = True
-        self._bell = Bell()
+        self._bell = Notifier()
         self._lock = asyncio.Lock()
         self._chunks: dict[int, Chunk] = {}
 
     def grown(self) -> None:
         if not self._has_grown:
             self._has_grown = True
-            self._bell.ring()
+            self._bell.notify()
 
     def learn(self, extent: Extent) -> None:
         if (extent.tail, extent.closed) > (self._extent.tail, self._extent.closed):
@@ -112,7 +112,7 @@ class Feed:
             self.grown()  # Whoever is next must look for itself.
             raise
         self.learn(extent)
-        self._bell.ring()
+        self._bell.notify()
 
 
 class Feeds:

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from pydantic_core import to_json
 
 from entityrt.engine.services import Services
-from entityrt.entities.urls import is_url
+from entityrt.entities.model.urls import is_url
 from entityrt.errors import DbNotFound, EntityNotFound, HistoryGone
 from entityrt.history.sources import stream_info
 from entityrt.log.events import Event

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from entityrt.entities import sources
-from entityrt.entities.records import ONLY, Stored
+from entityrt.entities.model import sources
+from entityrt.entities.model.records import ONLY, StoredValue
 from entityrt.server.errors import HttpError
 from entityrt.server.streams.offsets import Offset
 from entityrt.state.schemas import RESERVED
@@ -38,7 +38,7 @@ class Fork(Struct, frozen=True, omit_defaults=True):
     sub_offset: int = 0
 
 
-class Config(Stored, frozen=True):
+class Config(StoredValue, frozen=True):
     """What is fixed when a stream is made."""
 
     TYPE = f"{RESERVED}config"
@@ -51,7 +51,7 @@ class Config(Stored, frozen=True):
     inherited: tuple[Segment, ...] = ()
 
 
-class Status(Stored, frozen=True):
+class Status(StoredValue, frozen=True):
     """What changes. A commit with no message ends with this row, so that a plain append need not write it."""
 
     TYPE = f"{RESERVED}status"
@@ -68,7 +68,7 @@ class Status(Stored, frozen=True):
     """Deleted or expired, and kept only for its forks."""
 
 
-class Producer(Stored, frozen=True):
+class Producer(StoredValue, frozen=True):
     """An idempotent producer's last accepted request, keyed by its id."""
 
     TYPE = f"{RESERVED}producer"
@@ -76,7 +76,7 @@ class Producer(Stored, frozen=True):
     seq: int
 
 
-class Branch(Stored, frozen=True):
+class Branch(StoredValue, frozen=True):
     """A fork that still needs this stream's messages, keyed by its name."""
 
     TYPE = f"{RESERVED}branch"

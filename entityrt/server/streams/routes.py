@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from entityrt.entities.sources import db, entity
+from entityrt.entities.model.sources import db, entity
 from entityrt.server.mounting import address_of
 from entityrt.server.requests import Request
 from entityrt.server.routing import Routes

@@ -14,17 +14,17 @@ import anyio
 from msgspec import Struct
 from msgspec.structs import replace
 
-from entityrt.entities.host import Proposal
-from entityrt.entities.journal import HANDLER, OWN, Effect, Entry, Look, Result, Script
-from entityrt.entities.replaying import Replay
-from entityrt.entities.timeline import Timeline
-from entityrt.entities.unwinding import Unwinder
+from entityrt.entities.model.journal import HANDLER, OWN, Effect, Entry, RecordedRead, ScopeJournal, StoredEntry
+from entityrt.entities.wake.host import Proposal
+from entityrt.entities.wake.replaying import Replay
+from entityrt.entities.wake.timeline import Timeline
+from entityrt.entities.wake.unwinding import Unwinder
 from entityrt.errors import WakeEnded
 from entityrt.state.transactions import Transaction, Write
 from entityrt.state.views import View
 
 if TYPE_CHECKING:
-    from entityrt.entities.wakes import Wake
+    from entityrt.entities.wake.wakes import Wake
 
 T = TypeVar("T")
 
@@ -63,7 +63,7 @@ class Scope:
         """Where the snapshot of each open stream stands."""
         self.unanswered: dict[str, deque[Started]] = {}
         """By child, the runs started here that `response` has not taken."""
-        self._looks: list[Look] = []
+        self._looks: list[RecordedRead] = []
         self._replay: Replay | None = None
         self._timeline: Timeline | None = None
         self._aborted: Exception | None = None
@@ -179,11 +179,11 @@ class Scope:
         self._timeline = Timeline(self, script.started.copy(), self._replay, fresh)
         self._timeline.follow()
 
-    async def _recorded_views(self, script: Script) -> dict[tuple[str, int], View]:
+    async def _recorded_views(self, script: ScopeJournal) -> dict[tuple[str, int], View]:
         wake = self.wake
         wanted: dict[str, set[int]] = {OWN: {wake.journal.origin or 0}} if self.path == HANDLER else {}
         for move in script.moves:
-            for name, offset in move.reads.items() if isinstance(move, Look) else ():
+            for name, offset in move.reads.items() if isinstance(move, RecordedRead) else ():
                 wanted.setdefault(name, set()).add(offset)
         return {
             (name, offset): view
@@ -230,7 +230,7 @@ class Scope:
             return
         views = {} if stream in self.offsets else await self._consistent_with(stream)
         if in_turn:
-            self._looks.append(Look(opened=stream))
+            self._looks.append(RecordedRead(opened=stream))
         if stream not in self.offsets:
             self.see(views)
 
@@ -254,17 +254,17 @@ class Scope:
         reads = self._move_to(views)
         self.transaction.replace(views)
         if record:
-            last = self._looks.pop() if self._looks else Look()
+            last = self._looks.pop() if self._looks else RecordedRead()
             self._looks.append(replace(last, reads=last.reads | reads))
 
-    def advance(self, views: Mapping[str, View], result: Result | None, *, record: bool = True) -> None:
+    def advance(self, views: Mapping[str, View], result: StoredEntry | None, *, record: bool = True) -> None:
         """Begin the scope's next transaction, as a result is delivered or the record ends."""
         reads = self._move_to(views)
         self.transaction.advance(views)
         if result:
             self.now = max(self.now, result.entry.time)
         if record:
-            self._looks.append(Look(None if result is None else result.entry.step or result.entry.scope, reads))
+            self._looks.append(RecordedRead(None if result is None else result.entry.step or result.entry.scope, reads))
 
     def _move_to(self, views: Mapping[str, View]) -> dict[str, int]:
         moved = {name: view.offset for name, view in views.items() if self.offsets.get(name) != view.offset}

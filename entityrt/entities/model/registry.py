@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.options import Retry, require_count
+from entityrt.entities.model.options import Retry, require_count
 from entityrt.errors import InvalidArgs, InvalidDefinition
 from entityrt.state.schemas import Schema, require_schema
 from entityrt.state.values import codec, dumps, explain

@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Container, Iterable, Mapping
 
-from entityrt.entities.journal import OWN, Effect, Entry, Look, Move, Script, stem_of
+from entityrt.entities.model.journal import OWN, Effect, Entry, Move, RecordedRead, ScopeJournal, stem_of
 from entityrt.errors import ReplayDiverged
 from entityrt.state.transactions import Transaction, Write
 from entityrt.state.views import View
@@ -14,13 +14,13 @@ _PATIENCE = 2.0
 class Replay:
     """It only decides. The scope's timeline does the waiting and delivering."""
 
-    def __init__(self, url: str, script: Script, views: Mapping[tuple[str, int], View]) -> None:
+    def __init__(self, url: str, script: ScopeJournal, views: Mapping[tuple[str, int], View]) -> None:
         self._url = url
         self._views = views
         self.moves: deque[Move] = deque(script.moves)
         recorded = [*script.starts, *script.loose.values()]
         self.forked = any(start.forked for start in recorded)
-        self.openings = Counter(move.opened for move in self.moves if isinstance(move, Look) and move.opened)
+        self.openings = Counter(move.opened for move in self.moves if isinstance(move, RecordedRead) and move.opened)
         """By stream, how many more tasks are recorded as having waited to open it."""
         self._unclaimed: dict[str, list[Entry]] = {}
         for start in recorded:
@@ -58,13 +58,13 @@ class Replay:
         self._loose[effect] -= 1
         return True
 
-    def views(self, look: Look) -> dict[str, View]:
+    def views(self, look: RecordedRead) -> dict[str, View]:
         return {name or self._url: self._views[name, offset] for name, offset in look.reads.items()}
 
     def first_view(self, stream: str) -> View | None:
         """A stream as the rest of the record first shows it."""
         name = OWN if stream == self._url else stream
-        looks = (move for move in self.moves if isinstance(move, Look) and name in move.reads)
+        looks = (move for move in self.moves if isinstance(move, RecordedRead) and name in move.reads)
         return next((self._views[name, look.reads[name]] for look in looks), None)
 
     def passes(self, start: Entry, made: Container[str], transaction: Transaction) -> bool:

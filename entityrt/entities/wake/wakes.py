@@ -9,20 +9,19 @@ from typing import Any
 import anyio
 from msgspec import Struct
 
-from entityrt.clock import Bell, resolve, seconds
-from entityrt.entities.calls import Call
-from entityrt.entities.causes import Change, Changed, ChildFinished, Message, Spawned, TimedOut, WakeCause
-from entityrt.entities.context import Context
-from entityrt.entities.failures import is_unwinding
-from entityrt.entities.host import Environment, Host, Proposal, Proposer
-from entityrt.entities.journal import HANDLER, Journal, Result, Script, scope_of
-from entityrt.entities.observing import concerns
-from entityrt.entities.records import Failure, Mail, Wait, run_of
-from entityrt.entities.registry import EntityType
-from entityrt.entities.replaying import Replay
-from entityrt.entities.scopes import Scope, current
-from entityrt.entities.sources import as_source
-from entityrt.entities.unwinding import Unwinder
+from entityrt.clock import Notifier, resolve, seconds
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.causes import Change, Changed, ChildFinished, Message, Spawned, TimedOut, WakeCause
+from entityrt.entities.model.failures import Failure, is_unwinding
+from entityrt.entities.model.journal import HANDLER, Journal, ScopeJournal, StoredEntry, scope_of
+from entityrt.entities.model.records import InboxItem, WaitCondition, concerns, run_of
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.sources import as_source
+from entityrt.entities.wake.calls import Call
+from entityrt.entities.wake.host import Environment, Host, Proposal, Proposer
+from entityrt.entities.wake.replaying import Replay
+from entityrt.entities.wake.scopes import Scope, current
+from entityrt.entities.wake.unwinding import Unwinder
 from entityrt.errors import HandlerTimeout, WakeEnded
 from entityrt.state.transactions import Conflict, Transaction
 from entityrt.state.values import plain
@@ -35,7 +34,7 @@ _TICKS_BEFORE_PARKING = 200
 class Parked(Exception):
     """The wake can only go on with word from outside."""
 
-    def __init__(self, waits: tuple[Wait, ...]) -> None:
+    def __init__(self, waits: tuple[WaitCondition, ...]) -> None:
         self.waits = waits
 
 
@@ -67,7 +66,7 @@ class Wake:
         type: EntityType,
         url: str,
         id: str,
-        mail: Mail,
+        mail: InboxItem,
         journal: Journal,
         began: float,
     ) -> None:
@@ -81,9 +80,9 @@ class Wake:
         self.journal = journal
         self.began = began if journal.began is None else journal.began
         self.root = Scope(self, HANDLER)
-        self.bell = Bell()
+        self.bell = Notifier()
         """Rings when any call moves on, or the entity's stream grows."""
-        self.waits: dict[str, Wait] = {}
+        self.waits: dict[str, WaitCondition] = {}
         self.taken: set[str] = set()
         """Answers and reports that a wait is committing as its own."""
         self.raised: dict[int, tuple[BaseException, str]] = {}
@@ -152,14 +151,14 @@ class Wake:
 
     # What a debugger overrides
 
-    def follow(self, script: Script, views: Mapping[tuple[str, int], View]) -> Replay:
+    def follow(self, script: ScopeJournal, views: Mapping[tuple[str, int], View]) -> Replay:
         """What walks a scope along its record."""
         return Replay(self.url, script, views)
 
-    def delivered_atomic(self, result: Result, again: Proposer) -> None:
+    def delivered_atomic(self, result: StoredEntry, again: Proposer) -> None:
         """An atomic's result has reached its caller. `again` runs its function on any rows."""
 
-    def delivered_pure(self, result: Result, body: Callable[[], Awaitable[Any]], began: float) -> None:
+    def delivered_pure(self, result: StoredEntry, body: Callable[[], Awaitable[Any]], began: float) -> None:
         """The result of a pure step has reached its caller. Its body is safe to run again."""
 
     # What handles and the context call
@@ -194,10 +193,10 @@ class Wake:
 
     # What calls use
 
-    def propose(self, proposal: Proposal, *, urgent: bool = True) -> "asyncio.Future[Result | Exception]":
+    def propose(self, proposal: Proposal, *, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
         return self._submit(lambda _: proposal, urgent)
 
-    async def commit(self, proposer: Proposer) -> Result:
+    async def commit(self, proposer: Proposer) -> StoredEntry:
         if self.root.closed or self._is_parked:
             # Its task is about to be cancelled. A wait that ended now would leave the wake parked on it for ever.
             await anyio.sleep_forever()
@@ -206,12 +205,12 @@ class Wake:
             raise verdict
         return verdict
 
-    def _submit(self, proposer: Proposer, urgent: bool = True) -> "asyncio.Future[Result | Exception]":
-        future: asyncio.Future[Result | Exception] = self._loop.create_future()
+    def _submit(self, proposer: Proposer, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
+        future: asyncio.Future[StoredEntry | Exception] = self._loop.create_future()
 
-        def settle(verdict: Result | Exception) -> None:
+        def settle(verdict: StoredEntry | Exception) -> None:
             self._in_flight -= 1
-            if isinstance(verdict, Result):
+            if isinstance(verdict, StoredEntry):
                 self.journal.add(verdict)
             resolve(future, verdict)
             self.stir()
@@ -227,14 +226,14 @@ class Wake:
 
     def stir(self) -> None:
         """Something moved. Park if nothing else does for a moment, and only waits are left."""
-        self.bell.ring()
+        self.bell.notify()
         if self._parking:
             self._parking.cancel()
         if self.waits and not self.root.closed:
             self._parking = self._loop.call_later(_QUIET_BEFORE_PARKING, self._park)
 
     @contextmanager
-    def waiting(self, call: Call, wait: Wait) -> Iterator[None]:
+    def waiting(self, call: Call, wait: WaitCondition) -> Iterator[None]:
         """Let the wake park for as long as a call needs word from outside."""
         call.waiting, self.waits[call.step] = True, wait
         self.stir()

@@ -1,38 +1,36 @@
 """Calls that wait for word from outside the wake: an answer, or a child's response."""
 
 import math
-from collections.abc import Container
 from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
 from pydantic_core import from_json
 
-from entityrt.entities.calls import Call
-from entityrt.entities.host import Proposal
-from entityrt.entities.journal import Entry, Result
-from entityrt.entities.records import Answer, Failure, Mail, Outcome, Wait, asked, awaited
-from entityrt.entities.scopes import Scope
-from entityrt.entities.steps import escape
-from entityrt.errors import EntityRTError, RunFailed, WaitTimeout
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import Entry, StoredEntry
+from entityrt.entities.model.records import (
+    Answer,
+    InboxItem,
+    Outcome,
+    WaitCondition,
+    asked,
+    awaited,
+    find_arrival,
+    response_of,
+)
+from entityrt.entities.wake.calls import Call
+from entityrt.entities.wake.host import Proposal
+from entityrt.entities.wake.scopes import Scope
+from entityrt.entities.wake.steps import escape
+from entityrt.errors import EntityRTError, WaitTimeout
 from entityrt.state.transactions import RowId, Write
 from entityrt.state.values import dumps
-from entityrt.state.views import View
-
-
-def find_word(wait: Wait, view: View, taken: Container[str] = ()) -> str | None:
-    """The key of the answer or report that would end a wait."""
-    if wait.child_run is not None:
-        report = view.get(Mail.TYPE, wait.child_run)
-        return wait.child_run if report is not None and wait.child_run not in taken else None
-    return next(
-        (key for key, answer in Answer.all(view).items() if answer.name == wait.name and key not in taken), None
-    )
 
 
 async def wait_for(scope: Scope, name: str, timeout: float | None) -> Any:
     call = f"@wait:{escape(name, 'The name of a wait')}"
-    entry = (await scope.timeline.perform(call, partial(_wait, scope, Wait(name=name), timeout))).entry
+    entry = (await scope.timeline.perform(call, partial(_wait, scope, WaitCondition(name=name), timeout))).entry
     if entry.error:
         raise WaitTimeout(f"Nobody answered {name!r} of {scope.wake.url} in time.")
     return from_json(dumps(entry.value))
@@ -44,16 +42,12 @@ async def response(scope: Scope, url: str, timeout: float | None) -> Any:
         # So that the child's run is cancelled if this one is.
         child = dumps(url)
         scope.transaction.write(Write(RowId(wake.url, asked(wake.run_id), run), "upsert", child, None, lambda _: child))
-    entry = (await scope.timeline.perform("@response", partial(_wait, scope, Wait(child_run=run), timeout))).entry
+    entry = (
+        await scope.timeline.perform("@response", partial(_wait, scope, WaitCondition(child_run=run), timeout))
+    ).entry
     if entry.error:
         raise WaitTimeout(f"The run of {url} did not end in time.")
     return response_of(url, run, Outcome.load(dumps(entry.value)))
-
-
-def response_of(url: str, run: str, outcome: Outcome) -> Any:
-    if error := outcome.error:
-        raise RunFailed(url, run, outcome.status, str(error), error_type=error.type, traceback=error.traceback)
-    return outcome.response
 
 
 def _next_run(scope: Scope, url: str) -> str:
@@ -75,12 +69,12 @@ def _next_run(scope: Scope, url: str) -> str:
     )
 
 
-async def _wait(scope: Scope, wait: Wait, timeout: float | None, call: Call) -> Result:
+async def _wait(scope: Scope, wait: WaitCondition, timeout: float | None, call: Call) -> StoredEntry:
     wake, clock = scope.wake, scope.wake.env.clock
     assert call.start is not None
     deadline = math.inf if timeout is None else call.start.time + timeout
     with wake.waiting(call, wait if timeout is None else replace(wait, deadline=deadline)):
-        while (key := find_word(wait, wake.host.view, wake.taken)) is None and clock.now() < deadline:
+        while (key := find_arrival(wait, wake.host.view, wake.taken)) is None and clock.now() < deadline:
             await clock.wait(wake.bell, deadline)
 
     entry = Entry("result", call.step, time=clock.now())
@@ -89,7 +83,7 @@ async def _wait(scope: Scope, wait: Wait, timeout: float | None, call: Call) -> 
     else:
         wake.taken.add(key)
         view = wake.host.view
-        types = (Mail.TYPE, awaited(wake.run_id), asked(wake.run_id)) if wait.child_run else (Answer.TYPE,)
+        types = (InboxItem.TYPE, awaited(wake.run_id), asked(wake.run_id)) if wait.child_run else (Answer.TYPE,)
         rows = {type: data for type in types if (data := view.get(type, key)) is not None}
         value = from_json(rows[types[0]]).get("outcome" if wait.child_run else "value")
         taking = [Write(RowId(wake.url, type, key), "delete", None, data) for type, data in rows.items()]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from entityrt.entities.sources import Source
+from entityrt.entities.model.sources import Source
 from entityrt.log.events import Operation
 
 Status = Literal["completed", "failed", "cancelled"]

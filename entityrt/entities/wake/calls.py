@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from entityrt.clock import resolve
-from entityrt.entities.journal import Entry, Result
+from entityrt.entities.model.journal import Entry, StoredEntry
 from entityrt.state.transactions import Write
 
 if TYPE_CHECKING:
-    from entityrt.entities.scopes import Scope
+    from entityrt.entities.wake.scopes import Scope
 
 _TICKS = 6
 
@@ -22,7 +22,7 @@ class Call:
     branch: str
     start: Entry | None
     """Its start, once that is recorded or on its way."""
-    signal: "asyncio.Future[Result | None]"
+    signal: "asyncio.Future[StoredEntry | None]"
     """Gives the result, or None as the word to do the work."""
     writes: Sequence[Write] = ()
     urgent: bool = False
@@ -38,7 +38,7 @@ class Call:
             return False
         return not (self.body and self.body.is_blocked)
 
-    def tell(self, word: Result | None) -> None:
+    def tell(self, word: StoredEntry | None) -> None:
         resolve(self.signal, word)
 
 

@@ -13,15 +13,15 @@ from pydantic import PydanticUserError, ValidationError
 from pydantic_core import from_json
 
 from entityrt.clock import sleep_until
-from entityrt.entities.calls import Call
-from entityrt.entities.failures import is_unwinding
-from entityrt.entities.host import Proposal
-from entityrt.entities.journal import Result
-from entityrt.entities.options import Retry
-from entityrt.entities.records import Failure, Standing, Wait
-from entityrt.entities.scopes import Scope
-from entityrt.entities.threads import in_thread
-from entityrt.entities.unwinding import Unwinder
+from entityrt.entities.model.failures import Failure, is_unwinding
+from entityrt.entities.model.journal import StoredEntry
+from entityrt.entities.model.options import Retry
+from entityrt.entities.model.records import ControlState, WaitCondition
+from entityrt.entities.wake.calls import Call
+from entityrt.entities.wake.host import Proposal
+from entityrt.entities.wake.scopes import Scope
+from entityrt.entities.wake.threads import in_thread
+from entityrt.entities.wake.unwinding import Unwinder
 from entityrt.errors import InvalidDefinition, InvalidValue, ReplayDiverged, StepConflict, StepFailed, WakeEnded
 from entityrt.state.transactions import Conflict
 from entityrt.state.values import Codec, check_name, codec, dumps, explain, plain
@@ -130,12 +130,12 @@ def _is_async(fn: Any) -> bool:
     return inspect.iscoroutinefunction(fn) or inspect.iscoroutinefunction(type(fn).__call__)
 
 
-async def _attempt(parent: Scope, body: Callable[[], Any], retry: Retry, call: Call) -> Result:
+async def _attempt(parent: Scope, body: Callable[[], Any], retry: Retry, call: Call) -> StoredEntry:
     """Run a step's body until it succeeds or may not be tried again, and commit how it ended."""
     wake, clock = parent.wake, parent.wake.env.clock
     failures = 0
     while True:
-        if wake.host.view.size(Standing.TYPE):
+        if wake.host.view.size(ControlState.TYPE):
             await _sit_out_pause(parent, call)
         scope = call.body = Scope(wake, call.step, parent)
         try:
@@ -159,12 +159,12 @@ async def _attempt(parent: Scope, body: Callable[[], Any], retry: Retry, call: C
 
 async def _sit_out_pause(scope: Scope, call: Call) -> None:
     wake = scope.wake
-    with wake.waiting(call, Wait(deadline=0)):
-        while wake.host.view.size(Standing.TYPE):
+    with wake.waiting(call, WaitCondition(deadline=0)):
+        while wake.host.view.size(ControlState.TYPE):
             await wake.bell.wait()
 
 
-async def _commit(scope: Scope, proposal: Proposal) -> Result:
+async def _commit(scope: Scope, proposal: Proposal) -> StoredEntry:
     if scope.is_abandoned:
         raise asyncio.CancelledError
     return await scope.wake.commit(lambda _: proposal)
@@ -200,7 +200,7 @@ async def atomic(parent: Scope, fn: Callable[[], Any], returns: Any) -> Any:
             raise WakeEnded(f"The wake of {wake.url} ended before its `atomic` could run.")
         return context.run(propose, path, newest)
 
-    async def commit(call: Call) -> Result:
+    async def commit(call: Call) -> StoredEntry:
         return await wake.commit(partial(propose_live, call.step))
 
     result = await parent.timeline.perform("@atomic", commit)

@@ -1,17 +1,13 @@
-"""Named messages that an entity sends itself: once, at an interval, or by cron."""
+"""When a schedule is due: once, at an interval, or by cron."""
 
 import math
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from cronsim import CronSim, CronSimError
-from msgspec.structs import replace
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.own_rows import OwnRow
-from entityrt.entities.records import Recurrence, Timer
-from entityrt.entities.scopes import Scope
-from entityrt.entities.sending import message
+from entityrt.entities.model.records import Recurrence
 from entityrt.errors import InvalidValue
 from entityrt.state.values import check_name
 
@@ -52,27 +48,3 @@ def next_due(recurrence: Recurrence, due: float, now: float) -> float | None:
     times = CronSim(recurrence.cron, datetime.fromtimestamp(now, ZoneInfo(recurrence.tz or "UTC")))
     # In the hour that repeats when clocks go back, the library can offer a time from its first pass.
     return next((time.timestamp() for time in times if time.timestamp() > now), None)
-
-
-def schedule(scope: Scope, name: str, payload: object, recurrence: Recurrence) -> None:
-    wake = scope.wake
-    row = _row(scope, name)
-    timer = Timer(message(wake.url, payload, name, sender=wake.url, schedule=row.id.key), recurrence=recurrence)
-    if row.before is not None:
-        old = Timer.load(row.before)
-        is_spent = old.due is None and old.raised == wake.id
-        if (old.mail, old.recurrence) == (timer.mail, recurrence) and not is_spent:
-            return
-
-    def stamp(now: float) -> str:
-        return replace(timer, due=first_due(recurrence, now)).dump()
-
-    row.set(timer.dump(), stamp)
-
-
-def unschedule(scope: Scope, name: str) -> None:
-    _row(scope, name).remove()
-
-
-def _row(scope: Scope, name: str) -> OwnRow:
-    return OwnRow(scope, Timer.TYPE, Timer.SCHEDULE + check_name(name, "A schedule's name"))

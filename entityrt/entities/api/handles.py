@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, Generic, cast
 from typing_extensions import TypeVar
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities import sending, waits
+from entityrt.entities.api import sending
+from entityrt.entities.wake import waits
 from entityrt.state.rows import Binding
 from entityrt.state.schemas import Schema
 
 if TYPE_CHECKING:
-    from entityrt.entities.wakes import Wake
+    from entityrt.entities.wake.wakes import Wake
 
 S = TypeVar("S", bound=Schema, default=Any)
 

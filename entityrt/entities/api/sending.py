@@ -7,25 +7,21 @@ from typing import Any
 from msgspec.structs import replace
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.records import ONLY, Birth, Child, Mail, Stored, Timer, awaited
-from entityrt.entities.scopes import Scope, Started
-from entityrt.entities.urls import parent_of, url_for
+from entityrt.entities.model.records import (
+    ONLY,
+    Child,
+    EntityCreated,
+    InboxItem,
+    StoredValue,
+    Timer,
+    awaited,
+    birth,
+    message,
+)
+from entityrt.entities.model.urls import parent_of, url_for
+from entityrt.entities.wake.scopes import Scope, Started
 from entityrt.state.transactions import RowId, Write
-from entityrt.state.values import check_name, dumps, plain
-
-
-def message(url: str, payload: object, type: str | None, **fields: Any) -> Mail:
-    if type is not None:
-        check_name(type, "A message's type")
-    return Mail(payload=plain(payload, f"The message to {url}"), type=type, **fields)
-
-
-def birth(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> Birth:
-    """Tags are names with values. A bare name has the value ""."""
-    if isinstance(tags, str):
-        tags = [tags]
-    pairs = tags if isinstance(tags, Mapping) else dict.fromkeys(tags or (), "")
-    return Birth(args, {check_name(name, "A tag"): check_name(value, f"Tag {name!r}") for name, value in pairs.items()})
+from entityrt.state.values import dumps
 
 
 def send(scope: Scope, url: str, payload: object, type: str | None, after: Duration | None) -> None:
@@ -48,7 +44,7 @@ async def spawn(
     type: str,
     id: str,
     args: object,
-    first: Mail | None,
+    first: InboxItem | None,
     wakes_parent: bool,
     tags: Mapping[str, str] | Iterable[str] | None,
 ) -> str:
@@ -62,12 +58,12 @@ async def spawn(
     child = Child(wakes_parent)
     scope.open_new(url)
     transaction.write(Write(RowId(wake.url, Child.TYPE, url), "insert", child.dump()))
-    transaction.write(Write(RowId(url, Birth.TYPE, ONLY), "post", born.dump()))
-    _start_run(scope, url, child, first or Mail("spawned", sender=wake.url))
+    transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", born.dump()))
+    _start_run(scope, url, child, first or InboxItem("spawned", sender=wake.url))
     return url
 
 
-def _start_run(scope: Scope, url: str, child: Child, mail: Mail) -> None:
+def _start_run(scope: Scope, url: str, child: Child, mail: InboxItem) -> None:
     # Every such run reports, for `response` to find. Only an awaited one's report wakes the parent.
     wake = scope.wake
     run = _post(scope, url, replace(mail, parent_run=wake.run_id))
@@ -76,7 +72,7 @@ def _start_run(scope: Scope, url: str, child: Child, mail: Mail) -> None:
         scope.transaction.write(Write(RowId(wake.url, awaited(wake.run_id), run), "insert", dumps(url)))
 
 
-def _post(scope: Scope, url: str, value: Stored, **options: Any) -> str:
+def _post(scope: Scope, url: str, value: StoredValue, **options: Any) -> str:
     write = Write(RowId(url, value.TYPE, ""), "post", value.dump(), **options)
     id = scope.mail_id(write)
     scope.transaction.write(replace(write, row=RowId(url, value.TYPE, id)))

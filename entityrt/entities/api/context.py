@@ -11,14 +11,17 @@ from zoneinfo import ZoneInfo
 from typing_extensions import TypeVar
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities import emitting, observing, schedules, sending, steps, waits
-from entityrt.entities.causes import WakeCause
-from entityrt.entities.handles import ChildHandle, EntityHandle
-from entityrt.entities.journal import COMMIT
-from entityrt.entities.options import OnChange, Retry
-from entityrt.entities.records import ONLY, Birth, Woken, awaited
-from entityrt.entities.sources import Db, Entity, Stream, as_source, db
-from entityrt.entities.urls import canonical, parent_of, type_of
+from entityrt.entities.api import emitting, observing, schedules, sending
+from entityrt.entities.api.handles import ChildHandle, EntityHandle
+from entityrt.entities.model.catalog import schema_for
+from entityrt.entities.model.causes import WakeCause
+from entityrt.entities.model.journal import COMMIT
+from entityrt.entities.model.options import OnChange, Retry
+from entityrt.entities.model.records import ONLY, EntityCreated, FirstWakeDone, awaited, message
+from entityrt.entities.model.schedules import recurrence
+from entityrt.entities.model.sources import Db, Entity, Stream, as_source, db
+from entityrt.entities.model.urls import canonical, parent_of, type_of
+from entityrt.entities.wake import steps, waits
 from entityrt.errors import InvalidValue
 from entityrt.state.rows import Binding
 from entityrt.state.schemas import Schema
@@ -26,8 +29,8 @@ from entityrt.state.schemas import Schema
 if TYPE_CHECKING:
     from structlog.typing import FilteringBoundLogger
 
-    from entityrt.entities.registry import Registry
-    from entityrt.entities.wakes import Wake
+    from entityrt.entities.model.registry import Registry
+    from entityrt.entities.wake.wakes import Wake
 
 State = TypeVar("State", bound=Schema, default=Any)
 Args = TypeVar("Args", default=dict[str, Any])
@@ -55,7 +58,10 @@ class Context(Generic[State, Args]):
     @cached_property
     def args(self) -> Args:
         """What the entity was spawned with: a dict, or its type's `args` model."""
-        return cast("Args", self._wake.type.load_args((Birth.get(self._origin) or Birth()).args, self.entity_url))
+        return cast(
+            "Args",
+            self._wake.type.load_args((EntityCreated.get(self._origin) or EntityCreated()).args, self.entity_url),
+        )
 
     @property
     def parent(self) -> str | None:
@@ -65,7 +71,7 @@ class Context(Generic[State, Args]):
     @property
     def first_wake(self) -> bool:
         """True until a handler of this entity has committed. It does not change during a wake."""
-        return self._origin.get(Woken.TYPE, ONLY) is None
+        return self._origin.get(FirstWakeDone.TYPE, ONLY) is None
 
     @property
     def run_id(self) -> str:
@@ -119,7 +125,7 @@ class Context(Generic[State, Args]):
         view = scope.transaction.views[source.stream]
         handle: Schema | EntityHandle[Any] | Stream
         if isinstance(source, Db):
-            schema = observing.schema_for(source, view)
+            schema = schema_for(source, view)
             handle = self._handle(schema, source.stream)
         elif isinstance(source, Stream):
             schema, handle = observing.Messages, source
@@ -155,7 +161,7 @@ class Context(Generic[State, Args]):
         scope = self._wake.scope()
         first = None
         if initial_message is not None:
-            first = sending.message(f"child {id!r}", initial_message, None, sender=self.entity_url)
+            first = message(f"child {id!r}", initial_message, None, sender=self.entity_url)
         url = await sending.spawn(scope, type, id, args, first, wake == "run_finished", tags)
         if isinstance(wake, OnChange):
             observing.subscribe(scope, url, self._wake.env.catalog.schema(url, scope.transaction.views[url]), wake)
@@ -179,7 +185,7 @@ class Context(Generic[State, Args]):
 
         Setting the same schedule again changes nothing. Setting another under its name replaces it.
         """
-        schedules.schedule(self._wake.scope(), name, payload, schedules.recurrence(after, every, cron, tz))
+        schedules.schedule(self._wake.scope(), name, payload, recurrence(after, every, cron, tz))
 
     def unschedule(self, name: str) -> None:
         """End a schedule, if there is one. A message of it that is still in the inbox is dropped."""

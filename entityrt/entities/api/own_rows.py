@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from entityrt.entities.scopes import Scope
+from entityrt.entities.wake.scopes import Scope
 from entityrt.state.transactions import RowId, Write
 
 

@@ -8,12 +8,13 @@ from typing import Any
 from pydantic import BaseModel, PydanticInvalidForJsonSchema, ValidationError
 from pydantic_core import from_json
 
-from entityrt.entities.records import Stored
-from entityrt.entities.registry import EntityType, Registry
-from entityrt.entities.urls import parent_of, type_of
-from entityrt.errors import EntityNotFound, EntityRTError, InvalidArgs, UnknownType
+from entityrt.entities.model.records import ONLY, DbCreated, StoredValue
+from entityrt.entities.model.registry import EntityType, Registry
+from entityrt.entities.model.sources import Db
+from entityrt.entities.model.urls import parent_of, type_of
+from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError, InvalidArgs, SchemaMismatch, UnknownType
 from entityrt.log.events import Record
-from entityrt.state.descriptions import covering, describe
+from entityrt.state.descriptions import covering, describe, disagreement
 from entityrt.state.schemas import RESERVED, Schema
 from entityrt.state.values import codec, dumps, explain, plain
 from entityrt.state.views import View
@@ -22,7 +23,7 @@ CATALOG = f"{RESERVED}types"
 """The stream's name."""
 
 
-class PublishedType(Stored, frozen=True):
+class PublishedType(StoredValue, frozen=True):
     """What can be known about a type without its code, keyed by its name."""
 
     TYPE = f"{RESERVED}type"
@@ -107,3 +108,25 @@ class Catalog:
             return [name for name, field in fields.items() if field.is_required()]
         published = PublishedType.get(self._published(), name)
         return list(published.args.get("required", ())) if published and published.args else []
+
+
+def schema_for(source: Db[Any], view: View) -> type[Schema]:
+    """The schema to open a db with, once the db is known to exist and to agree with it."""
+    born = view.get(DbCreated.TYPE, ONLY)
+    if born is None:
+        name = source.schema.__name__ if source.schema else "YourSchema"
+        raise DbNotFound(f"No db {source.id!r}. Create it first: `await ctx.mkdb({source.id!r}, {name})`.")
+    if source.schema is None:
+        return covering(_description(born), view)
+    if problem := disagreement(_description(born), describe(source.schema)):
+        raise SchemaMismatch(
+            f"The schema {source.schema.__name__} disagrees with db {source.id!r}, where {problem}. "
+            "Use the schema that it was made with, or another db."
+        )
+    schema: type[Schema] = source.schema
+    return schema
+
+
+@lru_cache(maxsize=256)
+def _description(born: str) -> str:
+    return dumps(DbCreated.load(born).schema)

@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from entityrt.clock import Bell
-from entityrt.entities.calls import Call, let_tasks_run
-from entityrt.entities.following import Follower
-from entityrt.entities.host import Proposal
-from entityrt.entities.journal import COMMIT, Result
-from entityrt.entities.openings import Opening, Openings
-from entityrt.entities.replaying import Replay
+from entityrt.clock import Notifier
+from entityrt.entities.model.journal import COMMIT, StoredEntry
+from entityrt.entities.wake.calls import Call, let_tasks_run
+from entityrt.entities.wake.following import Follower
+from entityrt.entities.wake.host import Proposal
+from entityrt.entities.wake.openings import Opening, Openings
+from entityrt.entities.wake.replaying import Replay
 from entityrt.state.views import View
 
 if TYPE_CHECKING:
-    from entityrt.entities.scopes import Scope
+    from entityrt.entities.wake.scopes import Scope
 
 
 class Timeline:
@@ -38,10 +38,10 @@ class Timeline:
         self._branches: dict[object, str] = {}
         self.openings = Openings()
         self._starting: deque[Call] = deque()
-        self._finished: list[tuple[int, str, Result]] = []
+        self._finished: list[tuple[int, str, StoredEntry]] = []
         self._doom: Exception | None = None
         self._pumping = False
-        self._stirred: Bell | None = None
+        self._stirred: Notifier | None = None
         """Set while the task is there."""
         self.closing = False
         self._moved_at = asyncio.get_running_loop().time()
@@ -59,7 +59,7 @@ class Timeline:
     def _is_busy(self) -> bool:
         return any(call.is_busy for call in self._calls.values())
 
-    async def perform(self, name: str, work: Callable[[Call], Awaitable[Result]] | None) -> Result:
+    async def perform(self, name: str, work: Callable[[Call], Awaitable[StoredEntry]] | None) -> StoredEntry:
         """Make a call. `work` must commit its result, and runs only if the record has none."""
         if self._scope.is_unwinding:
             # A call from a `finally` would be recorded here, where the next run of the scope does not make it.
@@ -147,7 +147,7 @@ class Timeline:
             call.working = True
             call.tell(None)
 
-    def _finish(self, call: Call, result: Result) -> None:
+    def _finish(self, call: Call, result: StoredEntry) -> None:
         scope = self._scope
         # With no other stream open there is nothing to fetch, and the caller can go straight on.
         if len(scope.offsets) == 1 and call.task is asyncio.current_task() and self._is_alone():
@@ -174,13 +174,13 @@ class Timeline:
         if not self._pumping:
             self._pumping = True
             if self._stirred:
-                self._stirred.ring()
+                self._stirred.notify()
             else:
-                self._stirred = Bell()
+                self._stirred = Notifier()
                 self._wake.host.start(partial(self._serve, self._stirred))
         self._wake.stir()
 
-    async def _serve(self, stirred: Bell) -> None:
+    async def _serve(self, stirred: Notifier) -> None:
         while self._pumping:
             await self._pump()
             if not self._scope.closed:
@@ -230,7 +230,7 @@ class Timeline:
             raise error
         self.proceed(call)
 
-    def _propose(self, call: Call) -> "asyncio.Future[Result | Exception]":
+    def _propose(self, call: Call) -> "asyncio.Future[StoredEntry | Exception]":
         assert call.start is not None
         return self._wake.propose(Proposal(call.start, call.writes), urgent=call.urgent)
 
@@ -243,7 +243,7 @@ class Timeline:
                 self._scope.advance(views, result)
                 await self.deliver(step, result)
 
-    async def deliver(self, step: str, result: Result) -> None:
+    async def deliver(self, step: str, result: StoredEntry) -> None:
         self.move()
         if call := self._calls.get(step):
             call.tell(result)
@@ -269,7 +269,7 @@ class Timeline:
         self._starting.clear()
         self.openings.cancel()
         if self._stirred:
-            self._stirred.ring()
+            self._stirred.notify()
         for call in self._calls.values():
             if call.task:
                 call.task.cancel()

@@ -1,8 +1,8 @@
 """Progress events, which are visible at once and are no part of a transaction."""
 
-from entityrt.entities.host import Proposal
-from entityrt.entities.journal import Entry
-from entityrt.entities.scopes import Scope
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.wake.host import Proposal
+from entityrt.entities.wake.scopes import Scope
 from entityrt.errors import InvalidValue
 from entityrt.log.events import Record
 from entityrt.state.schemas import RESERVED, tables_of

@@ -11,7 +11,7 @@ from typing import Self
 from entityrt.errors import EntityRTError, Fatal, StepFailed
 from entityrt.limits import MAX_ERROR_LENGTH
 
-_MACHINERY = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__)
+_MACHINERY = (f"{Path(__file__).parents[2]}{os.sep}", contextlib.__file__)
 
 
 @dataclass(frozen=True, slots=True)

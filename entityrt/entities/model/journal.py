@@ -12,7 +12,8 @@ from typing import Any, Literal, Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from entityrt.entities.records import Failure, Stored, digest
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.records import StoredValue, digest
 from entityrt.log.events import Event
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import Write
@@ -50,7 +51,7 @@ class Effect(Struct, frozen=True, array_like=True):
         return f"{self.verb} {self.type} {self.key!r}{f' in {self.stream}' if self.stream else ''}"
 
 
-class Look(Struct, frozen=True, omit_defaults=True):
+class RecordedRead(Struct, frozen=True, omit_defaults=True):
     """A scope's handles moving to other offsets: as a result is delivered, or as one is opened."""
 
     step: str | None = None
@@ -61,7 +62,7 @@ class Look(Struct, frozen=True, omit_defaults=True):
     """The stream that one of several tasks had waited to open."""
 
 
-class Entry(Stored, frozen=True):
+class Entry(StoredValue, frozen=True):
     """A note keyed by the wake's id. It comes ahead of the effects that commit with it."""
 
     TYPE = f"{RESERVED}journal"
@@ -70,7 +71,7 @@ class Entry(Stored, frozen=True):
     attempt at `scope` begins to emit."""
     scope: str = HANDLER
     step: str = ""
-    looks: tuple[Look, ...] = ()
+    looks: tuple[RecordedRead, ...] = ()
     """The scope's looks since its last entry."""
     effects: tuple[Effect, ...] = ()
     began: float | None = None
@@ -101,7 +102,7 @@ class Entry(Stored, frozen=True):
         return self.error is None and self.kind != "emit"
 
 
-Move = Entry | Look
+Move = Entry | RecordedRead
 
 
 def stem_of(step: str) -> str:
@@ -114,7 +115,7 @@ def scope_of(step: str) -> str:
 
 
 @dataclass(slots=True)
-class Script:
+class ScopeJournal:
     """What one scope has committed."""
 
     moves: list[Move] = field(default_factory=list)
@@ -139,10 +140,12 @@ class Script:
 
         Only the branches that were busy with another step at the time are known not to have.
         """
-        at = next((i for i, move in enumerate(self.moves) if isinstance(move, Look) and move.step == step), None)
+        at = next(
+            (i for i, move in enumerate(self.moves) if isinstance(move, RecordedRead) and move.step == step), None
+        )
         if at is None:
             return
-        delivered = {move.step for move in self.moves[: at + 1] if isinstance(move, Look)}
+        delivered = {move.step for move in self.moves[: at + 1] if isinstance(move, RecordedRead)}
         busy = {
             start.step if start.branch == "+" else start.branch
             for start in self.moves[:at]
@@ -151,19 +154,19 @@ class Script:
         dropped = {step}
         kept = self.moves[:at]
         for move in self.moves[at:]:
-            if isinstance(move, Look):
+            if isinstance(move, RecordedRead):
                 kept.append(replace(move, step=None) if move.step in dropped else move)
             elif move.branch in busy:
                 kept.append(move)
             else:
                 dropped.add(move.step)
                 self.loose[move.step] = move
-        while kept and isinstance(kept[-1], Look):
+        while kept and isinstance(kept[-1], RecordedRead):
             kept.pop()
         self.moves = kept
 
 
-class Result(Struct, frozen=True):
+class StoredEntry(Struct, frozen=True):
     """How a call ended, and the offset of the entry that says so."""
 
     offset: int
@@ -171,7 +174,7 @@ class Result(Struct, frozen=True):
 
 
 class Journal:
-    def __init__(self, entries: Iterable[Result] = ()) -> None:
+    def __init__(self, entries: Iterable[StoredEntry] = ()) -> None:
         self.origin: int | None = None
         """The offset of the entity's own state as the wake first saw it. None until an entry commits."""
         self.began: float | None = None
@@ -179,27 +182,27 @@ class Journal:
         """The handler's failed attempts."""
         self.attempts: dict[str, int] = {}
         """By scope, the last attempt that left a trace."""
-        self.scripts: dict[str, Script] = {}
-        self.results: dict[str, Result] = {}
+        self.scripts: dict[str, ScopeJournal] = {}
+        self.results: dict[str, StoredEntry] = {}
         for result in entries:
             self.add(result)
 
     @classmethod
     def of(cls, wake: str, events: Sequence[Event]) -> Self:
         return cls(
-            Result(event.offset, Entry.load(event.data))
+            StoredEntry(event.offset, Entry.load(event.data))
             for event in events
             if event.type == Entry.TYPE and event.key == wake and event.data
         )
 
-    def add(self, result: Result) -> None:
+    def add(self, result: StoredEntry) -> None:
         entry = result.entry
         if self.origin is None:
             self.origin, self.began = result.offset - 1, entry.began
         if entry.attempt:
             self.attempts[entry.scope] = entry.attempt
         if entry.kind == "start":
-            self.scripts.setdefault(entry.scope, Script()).add(entry)
+            self.scripts.setdefault(entry.scope, ScopeJournal()).add(entry)
             if entry.is_commit_call:
                 self.results[entry.step] = result
         elif entry.kind == "result":

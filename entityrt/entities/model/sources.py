@@ -7,7 +7,7 @@ from typing import Any, Generic, overload
 from pydantic_core import core_schema
 from typing_extensions import TypeVar
 
-from entityrt.entities.urls import canonical
+from entityrt.entities.model.urls import canonical
 from entityrt.errors import InvalidUrl, InvalidValue
 from entityrt.state.descriptions import recognise, reference
 from entityrt.state.schemas import DB, Schema, require_schema

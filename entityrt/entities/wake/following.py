@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from entityrt.entities.calls import Call, let_tasks_run
-from entityrt.entities.journal import Entry, Look
-from entityrt.entities.replaying import Replay
+from entityrt.entities.model.journal import Entry, RecordedRead
+from entityrt.entities.wake.calls import Call, let_tasks_run
+from entityrt.entities.wake.replaying import Replay
 from entityrt.state.views import View
 
 if TYPE_CHECKING:
-    from entityrt.entities.scopes import Scope
-    from entityrt.entities.timeline import Timeline
+    from entityrt.entities.wake.scopes import Scope
+    from entityrt.entities.wake.timeline import Timeline
 
 _POLL = 0.005
 _PATIENCE_WITH_OPENINGS = 0.1
@@ -68,9 +68,9 @@ class Follower:
             if not replay.moves or replay.moves[0] is not move:
                 return
         is_late = timeline.still > replay.gap + _PATIENCE_WITH_OPENINGS and not self._wake.loading
-        if isinstance(move, Look) and move.step:
+        if isinstance(move, RecordedRead) and move.step:
             await self._deliver(move, move.step)
-        elif isinstance(move, Look) and move.opened and (is_late or timeline.openings.first(move.opened)):
+        elif isinstance(move, RecordedRead) and move.opened and (is_late or timeline.openings.first(move.opened)):
             await self._open(move, move.opened)
         elif is_late and (opening := timeline.openings.first()):
             await timeline.let_open(opening)
@@ -85,13 +85,13 @@ class Follower:
             await self._wake.bell.wait(_POLL)
             self.follow()
 
-    async def _deliver(self, look: Look, step: str) -> None:
+    async def _deliver(self, look: RecordedRead, step: str) -> None:
         self.replay.moves.popleft()
         self._scope.advance(self.replay.views(look), result := self._wake.journal.results[step], record=False)
         self.follow()
         await self._timeline.deliver(step, result)
 
-    async def _open(self, look: Look, stream: str) -> None:
+    async def _open(self, look: RecordedRead, stream: str) -> None:
         self.replay.moves.popleft()
         self.replay.openings[stream] -= 1
         self._scope.see(self.replay.views(look), record=False)

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 from msgspec import Struct
 
 from entityrt.clock import Clock
-from entityrt.entities.catalog import Catalog
-from entityrt.entities.journal import Entry, Result
+from entityrt.entities.model.catalog import Catalog
+from entityrt.entities.model.journal import Entry, StoredEntry
 from entityrt.log.events import Event, Record
 from entityrt.state.transactions import Write
 from entityrt.state.views import View
@@ -56,7 +56,9 @@ class Host(Protocol):
 
     async def events(self, stream: str, after: int, until: int) -> list[Event]: ...
 
-    def commit(self, proposer: Proposer, settle: Callable[[Result | Exception], None], *, urgent: bool = True) -> None:
+    def commit(
+        self, proposer: Proposer, settle: Callable[[StoredEntry | Exception], None], *, urgent: bool = True
+    ) -> None:
         """Commit after all that was passed in before. A lost race settles with `Conflict`.
 
         One that is not urgent may wait a moment for the next.

@@ -5,7 +5,7 @@ covers them together with the handler's rows, and one snapshot loads them all.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
@@ -13,12 +13,13 @@ from msgspec import DecodeError, field
 from msgspec.json import Decoder, Encoder
 from pydantic_core import to_jsonable_python
 
-from entityrt.entities.causes import Status
-from entityrt.entities.failures import Failure as Failure
-from entityrt.errors import DamagedStore
-from entityrt.log.events import Op, Operation, Record
+from entityrt.entities.model.causes import Status
+from entityrt.entities.model.failures import Failure
+from entityrt.errors import DamagedStore, RunFailed
+from entityrt.log.events import Event, Op, Operation, Record
 from entityrt.log.structs import Value
 from entityrt.state.schemas import RESERVED
+from entityrt.state.values import check_name, plain
 from entityrt.state.views import View
 
 ONLY = "self"
@@ -29,7 +30,7 @@ _ENCODER = Encoder(enc_hook=to_jsonable_python)  # The hook takes subclasses of 
 _decoder: Callable[[Any], Decoder[Any]] = cache(Decoder)
 
 
-class Stored(Value, frozen=True, omit_defaults=True):
+class StoredValue(Value, frozen=True, omit_defaults=True):
     """The value of events of one type. Fields at their default are left out."""
 
     TYPE: ClassVar[str]
@@ -72,7 +73,7 @@ def digest(text: str, size: int = 6) -> str:
     return hashlib.blake2b(text.encode(), digest_size=size).hexdigest()
 
 
-class Birth(Stored, frozen=True):
+class EntityCreated(StoredValue, frozen=True):
     """What an entity was spawned with. One that a message created has no such row."""
 
     TYPE = f"{RESERVED}entity"
@@ -80,13 +81,13 @@ class Birth(Stored, frozen=True):
     tags: dict[str, str] = field(default_factory=dict)
 
 
-class Woken(Stored, frozen=True):
+class FirstWakeDone(StoredValue, frozen=True):
     """There once a handler has committed: the opposite of `first_wake`."""
 
     TYPE = f"{RESERVED}woken"
 
 
-class Outcome(Stored, frozen=True):
+class Outcome(StoredValue, frozen=True):
     """How a run ended. It is a note, keyed by the run's id."""
 
     TYPE = f"{RESERVED}outcome"
@@ -95,7 +96,7 @@ class Outcome(Stored, frozen=True):
     error: Failure | None = None
 
 
-class Interest(Value, frozen=True, omit_defaults=True):
+class ChangeFilter(Value, frozen=True, omit_defaults=True):
     """Which events of a source concern an observer."""
 
     names: dict[str, str]
@@ -104,7 +105,7 @@ class Interest(Value, frozen=True, omit_defaults=True):
     ops: tuple[Operation, ...] | None = None
 
 
-class Mail(Stored, frozen=True):
+class InboxItem(StoredValue, frozen=True):
     """A cause, waiting in the inbox. Its key is the id of its wake, and of the run that it starts."""
 
     TYPE = f"{RESERVED}inbox"
@@ -121,7 +122,7 @@ class Mail(Stored, frozen=True):
     """A child's report. The mail's key is the id of the child's run."""
     schedule: str | None = None
     """The key of the timer that raised it."""
-    interest: Interest | None = None
+    interest: ChangeFilter | None = None
     span: tuple[int, int] | None = None
     """The changes lie after the first offset, up to the second."""
     retries: str | None = None
@@ -137,23 +138,23 @@ class Recurrence(Value, frozen=True, omit_defaults=True):
     tz: str | None = None
 
 
-class Timer(Stored, frozen=True):
+class Timer(StoredValue, frozen=True):
     """Mail that is not due yet. A schedule's key is its name after `SCHEDULE`; others' is the mail's."""
 
     TYPE = f"{RESERVED}timer"
     SCHEDULE = "schedule:"
-    mail: Mail
+    mail: InboxItem
     due: float | None = None
     recurrence: Recurrence | None = None
     raised: str | None = None
     """The last mail that this schedule put in the inbox. Mail that is no longer named here is void."""
 
 
-class Subscription(Stored, frozen=True):
+class Subscription(StoredValue, frozen=True):
     """An `OnChange`, keyed by the observed stream."""
 
     TYPE = f"{RESERVED}subscription"
-    interest: Interest
+    interest: ChangeFilter
     cursor: int
     """The source's offset up to which changes have been put in the inbox."""
     debounce: float = 0.0
@@ -163,14 +164,14 @@ class Subscription(Stored, frozen=True):
     """As for a timer."""
 
 
-class Child(Stored, frozen=True):
+class Child(StoredValue, frozen=True):
     """A child that the entity spawned, keyed by its URL."""
 
     TYPE = f"{RESERVED}child"
     wakes_parent: bool = False
 
 
-class Run(Stored, frozen=True):
+class OpenRun(StoredValue, frozen=True):
     """A run that has outlived its first wake, keyed by its id."""
 
     TYPE = f"{RESERVED}run"
@@ -190,7 +191,7 @@ def asked(run: str) -> str:
     return f"{RESERVED}asked:{run}"
 
 
-class Wait(Value, frozen=True, omit_defaults=True):
+class WaitCondition(Value, frozen=True, omit_defaults=True):
     """What a parked wake waits for: an answer by name, or a child's run."""
 
     name: str | None = None
@@ -198,21 +199,21 @@ class Wait(Value, frozen=True, omit_defaults=True):
     deadline: float | None = None
 
 
-class Progress(Stored, frozen=True):
+class ActiveWake(StoredValue, frozen=True):
     """There while a wake has a journal but has not ended. It is inserted with the journal's first entry."""
 
     TYPE = f"{RESERVED}wake"
     wake: str
     failed_at: float | None = None
     retry_at: float | None = None
-    waits: tuple[Wait, ...] = ()
+    waits: tuple[WaitCondition, ...] = ()
     starts: int = 0
     """How often it was started after a crash, since it last committed anything."""
     strikes: int = 0
     """How many of the latest of those the process did not survive, while no other suspect started."""
 
 
-class Answer(Stored, frozen=True):
+class Answer(StoredValue, frozen=True):
     """A reply from outside, kept until a `wait_for` of that name takes it."""
 
     TYPE = f"{RESERVED}answer"
@@ -220,7 +221,7 @@ class Answer(Stored, frozen=True):
     value: Any = None
 
 
-class Signal(Stored, frozen=True):
+class CancelRequest(StoredValue, frozen=True):
     """An order to the entity's holder, which goes ahead of the inbox."""
 
     TYPE = f"{RESERVED}signal"
@@ -229,7 +230,7 @@ class Signal(Stored, frozen=True):
     reason: str = ""
 
 
-class Standing(Stored, frozen=True):
+class ControlState(StoredValue, frozen=True):
     """There while an operator has stopped the entity. It is written from outside."""
 
     TYPE = f"{RESERVED}standing"
@@ -238,7 +239,7 @@ class Standing(Stored, frozen=True):
     status: Literal["paused", "killed"]
 
 
-class DbBirth(Stored, frozen=True):
+class DbCreated(StoredValue, frozen=True):
     """The first row of a db's stream: the description of the schema that it was made with."""
 
     TYPE = f"{RESERVED}db"
@@ -247,7 +248,7 @@ class DbBirth(Stored, frozen=True):
     """The entity that made it. The event's cause says so too, but pruning keeps only the row."""
 
 
-class Reservation(Stored, frozen=True):
+class Reservation(StoredValue, frozen=True):
     """In a db: one of its rows is left to a writer that keeps losing. The key is a digest of the row's."""
 
     TYPE = f"{RESERVED}reservation"
@@ -255,6 +256,46 @@ class Reservation(Stored, frozen=True):
     seconds: float
 
 
-def run_of(id: str, mail: Mail) -> str:
+def run_of(id: str, mail: InboxItem) -> str:
     """The id of the run that a mail's wake belongs to."""
     return mail.parent_run if mail.kind == "child" and mail.parent_run else id
+
+
+def concerns(interest: ChangeFilter, event: Event, observer: str) -> bool:
+    if event.op == "emit" or event.entity == observer or event.type.startswith(RESERVED):
+        return False
+    return (not interest.only_named or event.type in interest.names) and (
+        interest.ops is None or event.operation in interest.ops
+    )
+
+
+def find_arrival(wait: WaitCondition, view: View, taken: Container[str] = ()) -> str | None:
+    """The key of the answer or report that would end a wait."""
+    if wait.child_run is not None:
+        report = view.get(InboxItem.TYPE, wait.child_run)
+        return wait.child_run if report is not None and wait.child_run not in taken else None
+    return next(
+        (key for key, answer in Answer.all(view).items() if answer.name == wait.name and key not in taken), None
+    )
+
+
+def response_of(url: str, run: str, outcome: Outcome) -> Any:
+    if error := outcome.error:
+        raise RunFailed(url, run, outcome.status, str(error), error_type=error.type, traceback=error.traceback)
+    return outcome.response
+
+
+def message(url: str, payload: object, type: str | None, **fields: Any) -> InboxItem:
+    if type is not None:
+        check_name(type, "A message's type")
+    return InboxItem(payload=plain(payload, f"The message to {url}"), type=type, **fields)
+
+
+def birth(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> EntityCreated:
+    """Tags are names with values. A bare name has the value ""."""
+    if isinstance(tags, str):
+        tags = [tags]
+    pairs = tags if isinstance(tags, Mapping) else dict.fromkeys(tags or (), "")
+    return EntityCreated(
+        args, {check_name(name, "A tag"): check_name(value, f"Tag {name!r}") for name, value in pairs.items()}
+    )

@@ -1,0 +1,1 @@
+"""What a handler touches: the `Context` and its handles."""

@@ -1,0 +1,1 @@
+"""What is stored and declared: entity types, URLs, wake causes, records and journal entries."""

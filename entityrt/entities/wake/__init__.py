@@ -1,0 +1,1 @@
+"""Running one wake, live or from its journal: scopes, steps, waits and their order."""
