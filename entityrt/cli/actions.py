@@ -9,8 +9,7 @@ import click
 from pydantic_core import from_json
 
 from entityrt.cli.errors import InputError
-from entityrt.entities.api import sending
-from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.records import InboxItem, message
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import type_of
 from entityrt.errors import InvalidValue
@@ -55,7 +54,7 @@ class SessionAddress:
 
         chosen = self.flow.action(next(iter(self.flow.actions)) if action is None else action)
         envelope = Envelope(input=_fit(chosen, value), user_id=self.user_id, org_id=self.org_id)
-        return sending.message(self.url, envelope.model_dump(), chosen.name)
+        return message(self.url, envelope.model_dump(), chosen.name)
 
     async def start(self, runtime: Runtime, mail: InboxItem) -> str:
         session = self.flow.session(
