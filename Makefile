@@ -6,13 +6,16 @@ TOPIC ?= Tabs or spaces?
 # Modules are compiled when they are first imported, because most never are. Each process would otherwise do that anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-web test-system lint simulate bench
+.PHONY: demo test test-slow test-web test-system lint simulate bench
 
 demo: .venv/.runtime
 	$(BIN)/entityrt run /debate/demo "$(TOPIC)"
 
 test: .venv/.extra-test
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-slow: .venv/.extra-test
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
 
 # Needs Node and Chromium.
 test-web: .venv/.extra-test-web
