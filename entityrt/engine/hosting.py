@@ -86,12 +86,13 @@ class LiveHost:
     def commit(
         self,
         proposer: Proposer,
-        settle: Callable[[StoredEntry | Exception], None],
         closing: Closing | None = None,
         *,
         urgent: bool = True,
-    ) -> None:
+    ) -> "asyncio.Future[StoredEntry | Exception]":
         proposal: Proposal
+        future: asyncio.Future[StoredEntry | Exception] = asyncio.get_running_loop().create_future()
+        settle = partial(resolve, future)
 
         def plan(draft: Draft, now: float) -> dict[str, Append]:
             nonlocal proposal
@@ -124,6 +125,7 @@ class LiveHost:
                 settle(verdict)
 
         self._write(plan, judged, urgent)
+        return future
 
     def _write(self, plan: Plan, judged: Callable[[Verdict], None], urgent: bool = True) -> None:
         def settle(verdict: Verdict) -> None:
@@ -152,8 +154,7 @@ class LiveHost:
                 return error
             self._pen.write_ahead(records, self._cause)
             return None
-        future: asyncio.Future[StoredEntry | Exception] = asyncio.get_running_loop().create_future()
-        self.commit(lambda _: proposal, partial(resolve, future), closing)
+        future = self.commit(lambda _: proposal, closing)
         return verdict if isinstance(verdict := await future, Exception) else None
 
     def _could_fail(self, proposal: Proposal) -> bool:

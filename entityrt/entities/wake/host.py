@@ -1,5 +1,6 @@
 """What a wake needs from the world. The engine provides it live; history can provide it from the past."""
 
+import asyncio
 from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
@@ -56,12 +57,12 @@ class Host(Protocol):
 
     async def events(self, stream: str, after: int, until: int) -> list[Event]: ...
 
-    def commit(
-        self, proposer: Proposer, settle: Callable[[StoredEntry | Exception], None], *, urgent: bool = True
-    ) -> None:
-        """Commit after all that was passed in before. A lost race settles with `Conflict`.
+    def commit(self, proposer: Proposer, *, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
+        """Queue a commit behind those of earlier calls, and return a future of its stored entry.
 
-        One that is not urgent may wait a moment for the next.
+        A failure, such as the `Conflict` of a lost race, is the future's result and is never raised.
+        Cancelling a waiter does not withdraw the commit, so shield the future to learn how it ended.
+        A commit that is not urgent may wait a moment to share the fsync of the next one.
         """
 
     def emit(self, record: Record) -> None:

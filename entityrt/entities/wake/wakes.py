@@ -206,18 +206,19 @@ class Wake:
         return verdict
 
     def _submit(self, proposer: Proposer, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
-        future: asyncio.Future[StoredEntry | Exception] = self._loop.create_future()
+        # The caller gets a future of its own: the journal must learn of the commit even if the caller is cancelled.
+        shielded: asyncio.Future[StoredEntry | Exception] = self._loop.create_future()
 
-        def settle(verdict: StoredEntry | Exception) -> None:
+        def record(committed: "asyncio.Future[StoredEntry | Exception]") -> None:
             self._in_flight -= 1
-            if isinstance(verdict, StoredEntry):
-                self.journal.add(verdict)
-            resolve(future, verdict)
+            if isinstance(result := committed.result(), StoredEntry):
+                self.journal.add(result)
+            resolve(shielded, result)
             self.stir()
 
         self._in_flight += 1
-        self.host.commit(proposer, settle, urgent=urgent)
-        return future
+        self.host.commit(proposer, urgent=urgent).add_done_callback(record)
+        return shielded
 
     def escaped(self, error: BaseException, scope: Scope) -> tuple[str, ...]:
         """The scope's failed steps whose error this is, holds, or was raised `from`."""

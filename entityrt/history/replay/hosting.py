@@ -56,10 +56,10 @@ class PastHost:
             self.trouble = error
             raise
 
-    def commit(
-        self, proposer: Proposer, settle: Callable[[StoredEntry | Exception], None], *, urgent: bool = True
-    ) -> None:
-        settle(Interrupted("a replay commits nothing"))
+    def commit(self, proposer: Proposer, *, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
+        refused: asyncio.Future[StoredEntry | Exception] = asyncio.get_running_loop().create_future()
+        refused.set_result(Interrupted("a replay commits nothing"))
+        return refused
 
     def emit(self, record: Record) -> None:
         """Progress is no effect, so it is neither stored nor compared."""
