@@ -33,6 +33,7 @@ from entityrt.limits import MAX_INBOX
 from entityrt.log.backends import open_store
 from entityrt.log.events import Event
 from entityrt.log.store import Store, pages
+from entityrt.node import LocalNode
 from entityrt.state.schemas import Schema, read_only
 from entityrt.state.values import check_name, plain
 
@@ -100,8 +101,18 @@ class Runtime:
         await self._lifetime.stop(0 if is_interrupted else self._grace)
 
     @property
+    def is_running(self) -> bool:
+        """Whether the runtime has been entered and has not stopped."""
+        return self._lifetime.engine is not None
+
+    @property
+    def node(self) -> LocalNode:
+        """Access to streams for flows, the server and the command line. It is not part of the public API."""
+        return LocalNode(self.engine)
+
+    @property
     def engine(self) -> Engine:
-        """For entityrt's own upper layers. It is no part of the public API."""
+        """The running engine, for this class, `TestRuntime` and entityrt's tests. It is not part of the public API."""
         if self._lifetime.engine is None:
             raise RuntimeClosed(
                 "The runtime is not running. Use it inside `async with Runtime(...) as runtime:`, "

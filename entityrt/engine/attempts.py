@@ -10,7 +10,6 @@ from entityrt.engine.meter import Meter
 from entityrt.engine.pens import Pen
 from entityrt.engine.services import Services
 from entityrt.engine.turns import Turn
-from entityrt.engine.warnings import warn
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Journal
 from entityrt.entities.model.records import ONLY, ActiveWake, InboxItem, Outcome
@@ -18,6 +17,7 @@ from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.wakes import Ending, Interrupted, Parked, Raised, Returned, Wake
 from entityrt.log.events import Cause, Event, Records
 from entityrt.log.store import Streams, pages
+from entityrt.logs import warn
 from entityrt.state.transactions import Conflict
 from entityrt.state.views import View
 

@@ -14,12 +14,12 @@ from msgspec.structs import replace
 from entityrt.engine import runs
 from entityrt.engine.ledger import Draft
 from entityrt.engine.pens import Pen
-from entityrt.engine.warnings import warn
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ActiveWake, InboxItem, Outcome
 from entityrt.limits import MAX_STRIKES
 from entityrt.log.commits import Append
 from entityrt.log.events import Cause
+from entityrt.logs import warn
 
 _FIRST_TIME_ALONE = 0.25
 _GROWTH = 4

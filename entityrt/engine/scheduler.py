@@ -10,13 +10,13 @@ from entityrt.engine.actors import Actor
 from entityrt.engine.capacity import Capacity, Load
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
-from entityrt.engine.warnings import warn
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.model.urls import type_of
 from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, at_once
 from entityrt.log.store import Rest
+from entityrt.logs import warn
 
 _REST_AFTER = 0.1
 """An entity's `due` is left low this long after its work, so that a busy one never pays to raise it."""

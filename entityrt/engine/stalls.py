@@ -6,9 +6,9 @@ import threading
 import time
 import traceback
 
-from entityrt.engine.warnings import warn
 from entityrt.entities.wake.scopes import Scope
 from entityrt.limits import LONGEST_STALL
+from entityrt.logs import warn
 
 _PULSE = LONGEST_STALL / 4
 _BLOCKING = "a handler is blocking the event loop: move blocking work into a step with a plain function"

@@ -11,8 +11,8 @@ from starlette.routing import Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from entityrt.clock import Duration, seconds
-from entityrt.engine.warnings import warn
 from entityrt.errors import EntityRTError, InvalidDefinition, RuntimeClosed, StoreError
+from entityrt.logs import warn
 from entityrt.runtime import Runtime
 from entityrt.server.access import Access, AuthHook
 from entityrt.server.errors import HttpError, headers_of, refusal, status_of

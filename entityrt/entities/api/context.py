@@ -23,6 +23,7 @@ from entityrt.entities.model.sources import Db, Entity, Stream, as_source, db
 from entityrt.entities.model.urls import canonical, parent_of, type_of
 from entityrt.entities.wake import steps, waits
 from entityrt.errors import InvalidValue
+from entityrt.logs import Logger
 from entityrt.state.rows import Binding
 from entityrt.state.schemas import Schema
 
@@ -285,10 +286,8 @@ class Context(Generic[State, Args]):
 
     @cached_property
     def log(self) -> "FilteringBoundLogger":
-        import structlog
-
-        logger = structlog.get_logger("entityrt").bind(entity=self.entity_url, wake=self._wake.id)
-        return cast("FilteringBoundLogger", logger)
+        """A logger with structlog's methods, whose lines name this entity and wake. Logging never raises."""
+        return cast("FilteringBoundLogger", Logger(entity=self.entity_url, wake=self._wake.id))
 
     def _handle(self, schema: type[S], stream: str) -> S:
         return schema(Binding(stream, partial(self._wake.transaction, stream), writable=True))

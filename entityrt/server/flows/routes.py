@@ -5,7 +5,6 @@ from contextlib import aclosing, suppress
 
 from pydantic_core import to_json
 
-from entityrt.engine.warnings import warn
 from entityrt.errors import InvalidValue, RunFailed
 from entityrt.flows import (
     ClientDataFailed,
@@ -19,6 +18,7 @@ from entityrt.flows import (
     flows_of,
 )
 from entityrt.history.sources import stream_info
+from entityrt.logs import warn
 from entityrt.server.errors import HttpError, Statuses
 from entityrt.server.flows import wire
 from entityrt.server.flows.callers import Caller, no_session, unseen
