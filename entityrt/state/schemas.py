@@ -1,12 +1,12 @@
 """Declaring collections."""
 
-import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, overload
 
 import pydantic
 
 from entityrt.errors import InvalidDefinition, ReadOnly, UnknownCollection
+from entityrt.state.annotations import class_annotations
 from entityrt.state.row_types import DictRows, RowType
 from entityrt.state.rows import Binding, Rows, Table
 from entityrt.state.transactions import Transaction
@@ -100,7 +100,7 @@ class Schema:
                     )
                 rows = _row_type(declared.model)
                 tables[name] = Table(name, declared.type or f"state:{name}", declared.primary_key, rows)
-        for name, annotation in inspect.get_annotations(cls).items():
+        for name, annotation in class_annotations(cls).items():
             if name not in tables and not name.startswith("_") and "ClassVar" not in str(annotation):
                 raise InvalidDefinition(
                     f"{cls.__name__}.{name} would not be stored: a Schema holds only collections. Write "
