@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from entityrt.engine import runs
 from entityrt.engine.engine import Engine
 from entityrt.engine.meter import BOUNDS, Latency
+from entityrt.entities.model import runs
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.urls import type_of
 from entityrt.log.commits import Commit

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Protocol
 
 from entityrt.clock import Notifier, resolve
-from entityrt.engine import runs
 from entityrt.engine.agenda import Agenda
 from entityrt.engine.attempts import attempt
 from entityrt.engine.capacity import Load
@@ -15,6 +14,7 @@ from entityrt.engine.pens import Pen
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.engine.subscriptions import Subscriptions
+from entityrt.entities.model import runs
 from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, find_arrival
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.wakes import Interrupted, Wake

@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 
-from entityrt.engine import runs
 from entityrt.engine.hosting import LiveHost
 from entityrt.engine.meter import Meter
 from entityrt.engine.pens import Pen
 from entityrt.engine.services import Services
 from entityrt.engine.turns import Turn
+from entityrt.entities.model import runs
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Journal
 from entityrt.entities.model.records import ONLY, ActiveWake, InboxItem, Outcome

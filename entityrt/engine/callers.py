@@ -7,10 +7,11 @@ from contextlib import suppress
 from typing import Self
 
 from entityrt.clock import Notifier
-from entityrt.engine import runs
-from entityrt.engine.ledger import Draft, appends
+from entityrt.engine.ledger import Draft
 from entityrt.engine.scheduler import Scheduler
 from entityrt.engine.services import Services
+from entityrt.entities.model import runs
+from entityrt.entities.model.commits import appends
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, Outcome, Timer, digest
 from entityrt.entities.wake.wakes import Interrupted

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 from entityrt.clock import resolve
 from entityrt.engine import reservations
-from entityrt.engine.ledger import Draft, appends
+from entityrt.engine.ledger import Draft
 from entityrt.engine.mirrors import Mirror
 from entityrt.engine.pens import Pen, Plan
 from entityrt.engine.services import Services
 from entityrt.engine.turns import Turn
+from entityrt.entities.model.commits import appends
 from entityrt.entities.model.journal import Entry, StoredEntry
 from entityrt.entities.model.records import ONLY, ActiveWake, FirstWakeDone
 from entityrt.entities.wake.host import Proposal, Proposer

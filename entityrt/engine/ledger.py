@@ -6,41 +6,11 @@ from typing import Protocol
 
 from entityrt.engine.meter import Latency
 from entityrt.engine.mirrors import Mirrors
-from entityrt.entities.model.records import Answer, CancelRequest, ControlState, InboxItem, Subscription, Timer
-from entityrt.entities.model.urls import is_url, type_of
 from entityrt.errors import StoreError
-from entityrt.log.commits import Append, Commit, Committed, Refusal, at_once
-from entityrt.log.events import Event, Record, Records
+from entityrt.log.commits import Commit, Committed, Refusal
+from entityrt.log.events import Event, Records
 from entityrt.log.store import Streams
 from entityrt.state.views import View
-
-_SCHEDULING = frozenset(kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription))
-
-
-def appends(records: Mapping[str, list[Record]], now: float) -> dict[str, Append]:
-    """A commit's parts, with all that the store must know to schedule the work that they make."""
-    return {stream: _append(stream, part, now) for stream, part in records.items()}
-
-
-def _append(stream: str, records: list[Record], now: float) -> Append:
-    append = Append(records)
-    if not is_url(stream):
-        return append
-    append.kind = type_of(stream)
-    for record in records:
-        if record.type not in _SCHEDULING:
-            continue
-        if record.type == Subscription.TYPE:
-            append.watch = {**(append.watch or {}), record.key: record.op != "delete"}
-        elif (due := _due(record, now)) is not None and (append.due is None or due < append.due):
-            append.due = due
-    return append
-
-
-def _due(record: Record, now: float) -> float | None:
-    if record.data is None:
-        return at_once(now) if record.type == ControlState.TYPE else None
-    return Timer.load(record.data).due if record.type == Timer.TYPE else at_once(now)
 
 
 class Draft:

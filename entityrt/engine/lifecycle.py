@@ -6,29 +6,21 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from entityrt.engine import loading, runs
 from entityrt.engine.callers import Callers
-from entityrt.engine.ledger import Draft, appends
+from entityrt.engine.ledger import Draft
 from entityrt.engine.services import Services
-from entityrt.entities.model.records import CancelRequest, ControlState, DbCreated, InboxItem, Timer, digest
+from entityrt.entities.model import runs
+from entityrt.entities.model.commits import appends
+from entityrt.entities.model.loading import maker_of
+from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, Timer, digest
+from entityrt.entities.model.runs import retry_mark
 from entityrt.entities.model.urls import parent_of
 from entityrt.errors import EntityNotFound, HistoryGone, RunNotFound
 from entityrt.log.commits import Append, Commit
 from entityrt.log.events import ERASURE
-from entityrt.log.store import PAGE, StreamInfo, Streams, all_streams, pages
+from entityrt.log.store import PAGE, all_streams, pages
 from entityrt.state.schemas import DB
 from entityrt.state.views import View
-
-
-def retry_mark(run: str) -> str:
-    """The mark on the mail that repeats a failed run."""
-    return f"retry:{run}"
-
-
-async def maker_of(store: Streams, db: StreamInfo) -> str | None:
-    view, _ = await loading.load(store, db.name, max(db.base, db.origin + 1))
-    birth = DbCreated.get(view)
-    return birth.maker if birth else None
 
 
 class Lifecycle:

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 import anyio.to_thread
 
 from entityrt.clock import resolve
-from entityrt.engine import loading
+from entityrt.entities.model import loading
 from entityrt.errors import HistoryGone, StoreError
 from entityrt.log.events import Event, Record
 from entityrt.log.store import Streams

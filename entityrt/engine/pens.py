@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from entityrt.engine.ledger import Draft, appends
+from entityrt.engine.ledger import Draft
 from entityrt.engine.mirrors import Mirror
 from entityrt.engine.services import Services
+from entityrt.entities.model.commits import appends
 from entityrt.entities.model.records import ControlState, InboxItem
 from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import RuntimeClosed, StoreError

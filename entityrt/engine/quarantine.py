@@ -11,9 +11,9 @@ from collections.abc import Awaitable, Callable
 
 from msgspec.structs import replace
 
-from entityrt.engine import runs
 from entityrt.engine.ledger import Draft
 from entityrt.engine.pens import Pen
+from entityrt.entities.model import runs
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ActiveWake, InboxItem, Outcome
 from entityrt.limits import MAX_STRIKES

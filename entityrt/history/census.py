@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 
 from pydantic_core import from_json
 
-from entityrt.engine import loading
+from entityrt.entities.model import loading
 from entityrt.entities.model.records import ONLY, Child, EntityCreated, InboxItem, Outcome
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue

@@ -2,9 +2,8 @@
 
 import heapq
 
-from entityrt.engine.lifecycle import retry_mark
-from entityrt.engine.runs import outcome_mark
 from entityrt.entities.model.records import Outcome
+from entityrt.entities.model.runs import outcome_mark, retry_mark
 from entityrt.entities.model.urls import type_of
 from entityrt.history.causes import Causes
 from entityrt.history.families import is_in_family

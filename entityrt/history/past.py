@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Collection
 from dataclasses import dataclass, field
 from operator import attrgetter
 
-from entityrt.engine import loading
+from entityrt.entities.model import loading
 from entityrt.errors import HistoryGone
 from entityrt.history.recent import Recent
 from entityrt.log.events import Event

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from pydantic_core import from_json
 
-from entityrt.engine import runs
+from entityrt.entities.model import runs
 from entityrt.entities.model.records import ActiveWake, ControlState, InboxItem, OpenRun, Timer, WaitCondition
 from entityrt.history.listings import EntityStatus, Question
 from entityrt.state.views import View

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from entityrt.engine import runs
+from entityrt.entities.model import runs
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import CallTimeout, InvalidUrl
 from entityrt.server.bodies import Body

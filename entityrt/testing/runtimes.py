@@ -13,7 +13,7 @@ import anyio
 
 from entityrt.agents.choosing import STAND_IN
 from entityrt.clock import Duration, Notifier, SleepNotifier, seconds
-from entityrt.engine import runs
+from entityrt.entities.model import runs
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical
 from entityrt.errors import EntityRTError

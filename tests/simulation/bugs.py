@@ -10,9 +10,9 @@ from unittest.mock import patch
 from msgspec.structs import replace
 
 from entityrt import Context, EntityRTError
-from entityrt.engine import runs
 from entityrt.engine.agenda import Agenda
 from entityrt.engine.callers import Callers
+from entityrt.entities.model import runs
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.wake.timeline import Timeline
 from entityrt.log import commits

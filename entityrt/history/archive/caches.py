@@ -1,6 +1,6 @@
 """What a store keeps beside a stream's events, worked out again from them."""
 
-from entityrt.engine import loading
+from entityrt.entities.model import loading
 from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, Subscription, Timer
 from entityrt.entities.model.urls import is_url, type_of
 from entityrt.history.past import view_at

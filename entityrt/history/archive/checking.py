@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from entityrt.engine import loading
+from entityrt.entities.model import loading
 from entityrt.entities.model.urls import is_url
 from entityrt.errors import EntityRTError
 from entityrt.history.archive.caches import lost_from, make_caches

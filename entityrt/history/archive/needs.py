@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from entityrt.engine.runs import has_work
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.records import ActiveWake, Answer, ControlState, InboxItem, OpenRun, Subscription, Timer
+from entityrt.entities.model.runs import has_work
 from entityrt.history.past import view_at
 from entityrt.history.traces import reads_of
 from entityrt.history.unfinished import message_of

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from entityrt.engine.ledger import appends
-from entityrt.engine.lifecycle import maker_of
+from entityrt.entities.model.commits import appends
+from entityrt.entities.model.loading import maker_of
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.urls import parent_of
 from entityrt.errors import HistoryGone

@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Sequence
 
+from entityrt.entities.model.records import DbCreated
 from entityrt.errors import DamagedStore, EntityRTError, HistoryGone
 from entityrt.log.events import Event
-from entityrt.log.store import PAGE, Streams
+from entityrt.log.store import PAGE, StreamInfo, Streams
 from entityrt.state import snapshots
 from entityrt.state.views import View
 
@@ -43,6 +44,13 @@ async def views_at(store: Streams, stream: str, offsets: Collection[int]) -> dic
             view, ahead = view.apply(ahead[:count]), ahead[count:]
         views[offset] = view
     return views
+
+
+async def maker_of(store: Streams, db: StreamInfo) -> str | None:
+    """The URL of the entity that created a db, if an entity did."""
+    view, _ = await load(store, db.name, max(db.base, db.origin + 1))
+    created = DbCreated.get(view)
+    return created.maker if created else None
 
 
 def continues(view: View, page: Sequence[Event]) -> bool:

@@ -36,6 +36,11 @@ def outcome_mark(status: str, run: str) -> str:
     return f"{status}:{run}"
 
 
+def retry_mark(run: str) -> str:
+    """The mark on the inbox item that repeats a failed run."""
+    return f"retry:{run}"
+
+
 def is_void(view: View, id: str, mail: InboxItem) -> bool:
     """Whether a mail wakes nobody, because what it answers to has ended."""
     if mail.kind == "child":

@@ -1,0 +1,40 @@
+"""Builds the parts of a commit from records.
+
+The store does not read the values that it keeps. So each append must say when its records make the
+entity due for work, and which streams the entity starts or stops watching.
+"""
+
+from collections.abc import Mapping
+
+from entityrt.entities.model.records import Answer, CancelRequest, ControlState, InboxItem, Subscription, Timer
+from entityrt.entities.model.urls import is_url, type_of
+from entityrt.log.commits import Append, at_once
+from entityrt.log.events import Record
+
+_SCHEDULING = frozenset(kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription))
+
+
+def appends(records: Mapping[str, list[Record]], now: float) -> dict[str, Append]:
+    """Turn each stream's records into an `Append` that says when the stream is due and what it watches."""
+    return {stream: _append(stream, part, now) for stream, part in records.items()}
+
+
+def _append(stream: str, records: list[Record], now: float) -> Append:
+    append = Append(records)
+    if not is_url(stream):
+        return append
+    append.kind = type_of(stream)
+    for record in records:
+        if record.type not in _SCHEDULING:
+            continue
+        if record.type == Subscription.TYPE:
+            append.watch = {**(append.watch or {}), record.key: record.op != "delete"}
+        elif (due := _due(record, now)) is not None and (append.due is None or due < append.due):
+            append.due = due
+    return append
+
+
+def _due(record: Record, now: float) -> float | None:
+    if record.data is None:
+        return at_once(now) if record.type == ControlState.TYPE else None
+    return Timer.load(record.data).due if record.type == Timer.TYPE else at_once(now)
