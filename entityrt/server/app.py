@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from typing import Any
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
@@ -14,24 +15,51 @@ from entityrt.clock import Duration, seconds
 from entityrt.errors import EntityRTError, InvalidDefinition, RuntimeClosed, StoreError
 from entityrt.logs import warn
 from entityrt.runtime import Runtime
+from entityrt.server import client, entities, monitoring, openapi, queries
 from entityrt.server.access import Access, AuthHook
-from entityrt.server.errors import HttpError, headers_of, refusal, status_of
-from entityrt.server.mounting import own_path
-from entityrt.server.requests import Request, Site
+from entityrt.server.errors import HttpError, error_body, headers_of, status_of
+from entityrt.server.flows import routes as flows
+from entityrt.server.inspector import pages
+from entityrt.server.inspector import routes as inspector
+from entityrt.server.proxies import mount_path, route_path
+from entityrt.server.requests import AppState, HttpRequest
 from entityrt.server.responses import Json
-from entityrt.server.routes import ROUTES
-from entityrt.server.routing import Route
+from entityrt.server.routing import Route, Routes
+from entityrt.server.streams import routes as streams
 from entityrt.server.streams.sweeping import keep_sweeping
 
-_ALWAYS = [(b"x-content-type-options", b"nosniff")]
+_SECURITY_HEADERS = [(b"x-content-type-options", b"nosniff")]
 
 # A page that sends credentials cannot read a header that is exposed only by "*".
-_EXPOSED = [
+_EXPOSED_HEADERS = [
     *("etag", "location", "retry-after"),
     *("stream-next-offset", "stream-cursor", "stream-up-to-date", "stream-closed", "stream-sse-data-encoding"),
     *("stream-ttl", "stream-expires-at"),
     *("producer-epoch", "producer-seq", "producer-expected-seq", "producer-received-seq"),
 ]
+
+
+_openapi_routes = Routes("monitoring", "anyone")
+
+
+@_openapi_routes.on("GET", "/openapi.json", documented=False)
+async def describe_routes(request: HttpRequest) -> dict[str, Any]:
+    return openapi.document(ROUTES, mount_path(request.scope))
+
+
+ROUTES: list[Route] = [
+    *streams.routes,
+    *entities.routes,
+    *queries.routes,
+    *flows.routes,
+    *client.routes,
+    *pages.routes,
+    *inspector.routes,
+    *monitoring.public,
+    *monitoring.private,
+    *_openapi_routes,
+]
+"""Every route, in the order in which they are tried."""
 
 
 def create_app(
@@ -52,21 +80,23 @@ def create_app(
     """
     if not isinstance(runtime, Runtime):
         raise InvalidDefinition(f"`create_app` takes a `Runtime(registry, store)`, not a {type(runtime).__name__}.")
-    origins = [origin.rstrip("/") for origin in _several(origins)]
-    access = Access(token, auth, None if hosts is None else _several(hosts), origins)
-    return App(Site(runtime, access, tenant_header.lower(), seconds(long_poll, "long_poll")))
+    origins = [origin.rstrip("/") for origin in _as_collection(origins)]
+    access = Access(token, auth, None if hosts is None else _as_collection(hosts), origins)
+    return App(AppState(runtime, access, tenant_header.lower(), seconds(long_poll, "long_poll")))
 
 
-def _several(names: Collection[str]) -> Collection[str]:
+def _as_collection(names: Collection[str]) -> Collection[str]:
     return [names] if isinstance(names, str) else names
 
 
 class App:
-    def __init__(self, site: Site) -> None:
-        self.runtime = site.runtime
-        self.access = access = site.access
-        self._site = site
-        self._other = Router(lifespan=self.lifespan)
+    """The ASGI application that `create_app` returns."""
+
+    def __init__(self, shared: AppState) -> None:
+        self.runtime = shared.runtime
+        self.access = access = shared.access
+        self._shared = shared
+        self._lifespan_router = Router(lifespan=self.lifespan)
         self._http: ASGIApp = self._serve
         if access.origins:
             self._http = CORSMiddleware(
@@ -75,7 +105,7 @@ class App:
                 allow_methods=["*"],
                 allow_headers=["*"],
                 allow_credentials="*" not in access.origins,
-                expose_headers=_EXPOSED,
+                expose_headers=_EXPOSED_HEADERS,
             )
 
     @asynccontextmanager
@@ -91,32 +121,33 @@ class App:
 
     def end_live_reads(self) -> None:
         """End every long-poll and event stream, which would otherwise keep a server from stopping."""
-        self._site.waits.end()
+        self._shared.live_reads.end()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await (self._http if scope["type"] == "http" else self._other)(scope, receive, send)
+        await (self._http if scope["type"] == "http" else self._lifespan_router)(scope, receive, send)
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request = Request(scope, receive, self._site)
-        method, path = scope["method"], own_path(scope)
+        request = HttpRequest(scope, receive, self._shared)
+        method, path = scope["method"], route_path(scope)
         route, escaped = _route_of(method, path)
         try:
             if route:
                 request.identity = await self.access.admit(request, route.audience)
-                response = await route.answer(request, escaped)
+                response = await route.handle(request, escaped)
             else:
                 response = _without_route(method, path)
         except EntityRTError as error:
-            response = _refuse(error, route)
+            response = _error_response(error, route)
         except ClientDisconnect:
             return
-        response.raw_headers += _ALWAYS
-        self.access.remember(request, response)
+        response.raw_headers += _SECURITY_HEADERS
+        if self.access.token and scope["query_string"]:
+            self.access.sign_in(request, response, request.query_params.get("token"))
         await response(scope, receive, send)
 
 
 def _route_of(method: str, path: str) -> tuple[Route | None, dict[str, str]]:
-    """The first that fits, and its parameters as they were sent."""
+    """The first route that matches, and its path parameters, still percent-encoded."""
     for route in ROUTES:
         if route.method == method and (match := route.pattern.fullmatch(path)):
             return route, match.groupdict()
@@ -129,13 +160,13 @@ def _without_route(method: str, path: str) -> Response:
         raise HttpError(404, f"No route {path:.200}. The routes are listed at /openapi.json.")
     if method != "OPTIONS":
         raise HttpError(405, f"{path:.200} takes {allowed}, not {method}.", {"allow": allowed})
-    # It names no origin, so a browser still refuses: only `origins` lets a page in.
+    # This preflight response names no origin, so a browser still refuses: only `origins` lets a page in.
     return Response(None, 204, {"allow": allowed, "access-control-allow-headers": "*"})
 
 
-def _refuse(error: EntityRTError, route: Route | None) -> Response:
+def _error_response(error: EntityRTError, route: Route | None) -> Response:
     if route and route.audience != "operators" and isinstance(error, StoreError):
-        # Its message may name a path or a host.
+        # The error's message may name a path or a host, which users must not see.
         warn("store failed", route=route.path, error=str(error))
         error = StoreError("The store does not answer. The server's log says why.")
-    return Json(refusal(error), status_of(error, route.statuses if route else {}), headers_of(error))
+    return Json(error_body(error), status_of(error, route.statuses if route else {}), headers_of(error))

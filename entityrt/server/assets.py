@@ -1,4 +1,4 @@
-"""Files that ship in the package, served as they are."""
+"""Static files that ship in the package."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -8,9 +8,9 @@ from starlette.responses import Response
 
 from entityrt.entities.model.records import digest
 from entityrt.server.errors import HttpError
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 
-# Not from `mimetypes`, which on Windows takes the registry's word that a script is plain text.
+# Not from `mimetypes`, which reads the Windows registry, where scripts are often listed as plain text.
 _TYPES = {".css": "text/css", ".html": "text/html", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
@@ -21,11 +21,11 @@ class Assets:
 
     @cached_property
     def _files(self) -> dict[str, Path]:
-        """A request only picks from this list, so no spelling of a name leads out of the folder."""
+        """The files by name. A request can only pick from these, which rules out path traversal."""
         found = (path for path in self._folder.rglob("*") if path.suffix in _TYPES)
         return {path.relative_to(self._folder).as_posix(): path for path in found}
 
-    def response(self, request: Request, name: str, status: int = 200) -> Response:
+    def response(self, request: HttpRequest, name: str, status: int = 200) -> Response:
         if name not in self._files:
             raise HttpError(404, f"No file {name!r:.200} is served here.")
         text = self._files[name].read_text(encoding="utf-8")

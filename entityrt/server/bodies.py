@@ -1,4 +1,4 @@
-"""Reading JSON that a stranger sent."""
+"""Parsing and validating the JSON body of a request."""
 
 import json
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ M = TypeVar("M", bound=BaseModel)
 
 
 class Body(BaseModel):
-    """A mistyped field is refused, where ignoring it would do something other than what was meant."""
+    """A request's body. An unknown field is refused, since it is probably a misspelling of one that matters."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 

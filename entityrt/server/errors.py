@@ -1,4 +1,4 @@
-"""Errors as HTTP statuses."""
+"""The server's errors, and the HTTP status and body for each of entityrt's errors."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -24,15 +24,15 @@ class CannotServe(EntityRTError):
     """The server was asked to listen where it cannot, or where it would be open to all."""
 
 
-class Problem(BaseModel):
+class ErrorDetail(BaseModel):
     type: str
     message: str
 
 
-class Refused(BaseModel):
+class ErrorResponse(BaseModel):
     """The body of every error response."""
 
-    error: Problem
+    error: ErrorDetail
 
 
 _STATUSES: Statuses = {
@@ -48,12 +48,12 @@ _STATUSES: Statuses = {
     LookupError: 404,
     ValueError: 400,
 }
-_PASSING = (errors.InboxFull, errors.RuntimeClosed, errors.StoreError)
+_TEMPORARY = (errors.InboxFull, errors.RuntimeClosed, errors.StoreError)
 _NAMES = {status.value: status.phrase.replace(" ", "") for status in HTTPStatus}
 
 
 def status_of(error: EntityRTError, special: Statuses) -> int:
-    """The status of the error's nearest class that has one. What is left is a clash with the present state."""
+    """The status of the error's nearest class that has one. Any other error is a 409 Conflict."""
     if isinstance(error, HttpError):
         return error.status
     statuses = {**_STATUSES, **special}
@@ -63,10 +63,10 @@ def status_of(error: EntityRTError, special: Statuses) -> int:
 def headers_of(error: EntityRTError) -> Mapping[str, str]:
     if isinstance(error, HttpError):
         return error.headers
-    return {"retry-after": "1"} if isinstance(error, _PASSING) else {}
+    return {"retry-after": "1"} if isinstance(error, _TEMPORARY) else {}
 
 
-def refusal(error: EntityRTError) -> Refused:
+def error_body(error: EntityRTError) -> ErrorResponse:
     name = _NAMES.get(error.status, "HttpError") if type(error) is HttpError else type(error).__name__
     message = str(error).encode(errors="backslashreplace").decode()
-    return Refused(error=Problem(type=name, message=message))
+    return ErrorResponse(error=ErrorDetail(type=name, message=message))

@@ -1,4 +1,4 @@
-"""Health, and metrics for Prometheus."""
+"""The health check, and metrics for Prometheus."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,7 +15,7 @@ from entityrt.engine.meter import BOUNDS, Latency
 from entityrt.entities.model.catalog import CATALOG
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.urls import type_of
-from entityrt.server.requests import Request, Site
+from entityrt.server.requests import AppState, HttpRequest
 from entityrt.server.routing import Routes
 
 public = Routes("monitoring", "anyone")
@@ -28,24 +28,24 @@ class Health(BaseModel):
 
 @public.on("HEAD", "/healthz", documented=False)
 @public.on("GET", "/healthz")
-async def health(request: Request) -> Health:
+async def health(request: HttpRequest) -> Health:
     """200 while the runtime is running and its store answers."""
     await request.services.store.heads([CATALOG])
     return Health(status="ok")
 
 
 @private.on("GET", "/metrics", media_type="text/plain")
-async def metrics(request: Request) -> Response:
+async def metrics(request: HttpRequest) -> Response:
     """This process's backlog, latencies, conflicts and failures, in Prometheus's text format."""
-    return Response(generate_latest(_Readings(request.site)), media_type="text/plain; version=0.0.4")
+    return Response(generate_latest(_RuntimeCollector(request.shared)), media_type="text/plain; version=0.0.4")
 
 
 @dataclass(frozen=True)
-class _Readings(Collector):
-    site: Site
+class _RuntimeCollector(Collector):
+    shared: AppState
 
     def collect(self) -> Iterator[Metric]:
-        engine = self.site.runtime.engine
+        engine = self.shared.runtime.engine
         meter, types = engine.services.meter, engine.services.env.catalog.local
         held = Counter(map(type_of, engine.scheduler.held))
         backlog: Counter[str] = Counter()
@@ -62,7 +62,9 @@ class _Readings(Collector):
             yield _by_type(family(f"entityrt_{name}", meaning, labels=["type"]), types, counts)
         yield _histogram("entityrt_wake_seconds", "How long an attempt at a wake took.", meter.wakes)
         yield _histogram("entityrt_commit_seconds", "How long a batch took to become durable.", meter.commits)
-        yield GaugeMetricFamily("entityrt_live_readers", "Open long-polls and event streams.", len(self.site.waits))
+        yield GaugeMetricFamily(
+            "entityrt_live_readers", "Open long-polls and event streams.", len(self.shared.live_reads)
+        )
         yield from PROCESS_COLLECTOR.collect()
 
 

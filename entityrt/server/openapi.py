@@ -10,23 +10,23 @@ from pydantic import TypeAdapter
 from pydantic.json_schema import JsonSchemaMode
 from starlette.responses import Response
 
-from entityrt.server.errors import Refused
+from entityrt.server.errors import ErrorResponse
 from entityrt.server.routing import PARAMETER, Route
 
-Schema = dict[str, Any]
-Schemas = Mapping[tuple[Any, JsonSchemaMode], Schema]
+JsonObject = dict[str, Any]
+SchemasByType = Mapping[tuple[Any, JsonSchemaMode], JsonObject]
 
 _JSON = "application/json"
 _URL = "An entity's URL without its first slash, such as type/id. A slash inside an id is %2F."
 
 
-def document(routes: Iterable[Route], root: str) -> Schema:
+def document(routes: Iterable[Route], root: str) -> JsonObject:
     listed = [route for route in routes if route.documented]
-    types = dict.fromkeys([(Refused, "serialization"), *(used for route in listed for used in _types(route))])
+    types = dict.fromkeys([(ErrorResponse, "serialization"), *(used for route in listed for used in _types(route))])
     schemas, shared = TypeAdapter.json_schemas(
         [(type, mode, TypeAdapter(type)) for type, mode in types], ref_template="#/components/schemas/{model}"
     )
-    paths: dict[str, Schema] = {}
+    paths: dict[str, JsonObject] = {}
     for route in listed:
         paths.setdefault(PARAMETER.sub(r"{\1}", route.path), {})[route.method.lower()] = _operation(route, schemas)
     return {
@@ -57,7 +57,7 @@ def _result(route: Route) -> Any:
     return Any if is_opaque else result
 
 
-def _operation(route: Route, schemas: Schemas) -> Schema:
+def _operation(route: Route, schemas: SchemasByType) -> JsonObject:
     summary, _, description = (inspect.getdoc(route.handler) or "").partition("\n")
     operation = {
         "operationId": route.handler.__name__,
@@ -78,30 +78,37 @@ def _operation(route: Route, schemas: Schemas) -> Schema:
     return operation
 
 
-def _parameters(route: Route) -> Iterator[Schema]:
+def _parameters(route: Route) -> Iterator[JsonObject]:
     for name, kind in route.parameters.items():
         parameter = {"name": name, "in": "path", "required": True, "schema": {"type": "string", "minLength": 1}}
         yield parameter | {"description": _URL} if kind == "url" else parameter
     if query := route.hints.get("query"):
         fields = query.model_json_schema()
         for name, field in fields["properties"].items():
-            yield {"name": name, "in": "query", "required": name in fields.get("required", ()), "schema": _given(field)}
+            yield {
+                "name": name,
+                "in": "query",
+                "required": name in fields.get("required", ()),
+                "schema": _without_null(field),
+            }
     for name, description in (route.headers or {}).items():
         yield {"name": name, "in": "header", "description": description, "schema": {"type": "string"}}
 
 
-def _given(field: Schema) -> Schema:
+def _without_null(field: JsonObject) -> JsonObject:
     """A query has no null: an optional parameter is left out."""
     rest = {key: value for key, value in field.items() if key != "anyOf" and value is not None}
     options = [option for option in field.get("anyOf", ()) if option != {"type": "null"}]
     return rest | ({"anyOf": options} if len(options) > 1 else next(iter(options), {}))
 
 
-def _responses(route: Route, schemas: Schemas) -> Schema:
-    refused = {} if route.method == "HEAD" else {"content": {_JSON: {"schema": schemas[Refused, "serialization"]}}}
-    responses: Schema = {}
+def _responses(route: Route, schemas: SchemasByType) -> JsonObject:
+    refused = (
+        {} if route.method == "HEAD" else {"content": {_JSON: {"schema": schemas[ErrorResponse, "serialization"]}}}
+    )
+    responses: JsonObject = {}
     for status in (route.status, *route.other_statuses):
-        response: Schema = {"description": HTTPStatus(status).phrase}
+        response: JsonObject = {"description": HTTPStatus(status).phrase}
         if route.media_type and status not in (204, 304):
             schema = schemas[_result(route), "serialization"]
             response["content"] = {route.media_type: {"schema": schema} if schema else {}}

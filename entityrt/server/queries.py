@@ -1,4 +1,4 @@
-"""Reading what there is, and how it came to be: types, entities, state, causes, failures and replays."""
+"""The routes that only read: types, entities, state, causes, failures and replays."""
 
 from typing import Annotated
 
@@ -10,15 +10,15 @@ from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import FailedRun, State, TypeInfo, Why
 from entityrt.limits import MAX_HTTP_PAGE
 from entityrt.server.bodies import Body
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.routing import Routes
 
 routes = Routes("entities", "operators", prefix="/v1")
 
-Limit = Annotated[int, Field(ge=1, le=MAX_HTTP_PAGE)]
+PageSize = Annotated[int, Field(ge=1, le=MAX_HTTP_PAGE)]
 
 
-class Listing(BaseModel):
+class EntitiesQuery(BaseModel):
     type: str | None = None
     status: EntityStatus | None = None
     parent: str | None = Field(None, description="Only this entity's own children.")
@@ -26,80 +26,80 @@ class Listing(BaseModel):
     roots: bool = Field(False, description="Only top-level entities.")
     tags: list[str] = Field([], alias="tag", description="`name` or `name=value`.")
     after: str | None = Field(None, description="The last page's `next`.")
-    limit: Limit = 100
+    limit: PageSize = 100
 
 
-class Moment(BaseModel):
+class StateQuery(BaseModel):
     at: str | None = Field(None, description="An event's offset, or a time in ISO 8601. The default is now.")
 
 
-class Row(BaseModel):
+class WhyQuery(BaseModel):
     collection: str
     key: str
-    limit: Limit = 100
+    limit: PageSize = 100
 
 
-class Failing(BaseModel):
+class FailuresQuery(BaseModel):
     under: str | None = Field(None, description="Only this entity and all below it.")
     type: str | None = None
-    limit: Limit = 100
+    limit: PageSize = 100
 
 
-class Replaying(Body):
+class ReplayBody(Body):
     wake: int | str | None = Field(None, description="One wake, by its number or the start of its id.")
     tree: bool = Field(False, description="Also all entities below it.")
 
 
 @routes.on("GET", "/types")
-async def list_types(request: Request) -> list[TypeInfo]:
+async def list_types(request: HttpRequest) -> list[TypeInfo]:
     """The entity types, with the schemas of their args and collections."""
     return await request.runtime.history.types()
 
 
 @routes.on("GET", "/entities")
-async def list_entities(request: Request, query: Listing) -> EntityPage:
+async def list_entities(request: HttpRequest, query: EntitiesQuery) -> EntityPage:
     """A page of entities, each parent before its children."""
     return await request.runtime.history.entities(**query.model_dump())
 
 
 @routes.on("GET", "/entities/{url:url}")
-async def describe_entity(request: Request, url: str) -> EntityInfo:
+async def describe_entity(request: HttpRequest, url: str) -> EntityInfo:
     """An entity's status, backlog, args and open questions."""
     return await request.runtime.history.entity(url)
 
 
 @routes.on("GET", "/state/db/{id:path}")
-async def db_state(request: Request, id: str, query: Moment) -> State:
+async def db_state(request: HttpRequest, id: str, query: StateQuery) -> State:
     """A db's collections, now or at some point."""
     return await request.runtime.history.state(db(id), query.at)
 
 
 @routes.on("GET", "/state/{url:url}", documented=False)
 @routes.on("GET", "/state/entity/{url:url}")
-async def entity_state(request: Request, url: str, query: Moment) -> State:
+async def entity_state(request: HttpRequest, url: str, query: StateQuery) -> State:
     """An entity's collections, now or at some point."""
     return await request.runtime.history.state(entity(url), query.at)
 
 
 @routes.on("GET", "/why/db/{id:path}")
-async def explain_db_row(request: Request, id: str, query: Row) -> Why:
+async def explain_db_row(request: HttpRequest, id: str, query: WhyQuery) -> Why:
     """The writes to a db's row, each traced back to its outside message."""
     return await request.runtime.history.why(db(id), **query.model_dump())
 
 
 @routes.on("GET", "/why/entity/{url:url}")
-async def explain_entity_row(request: Request, url: str, query: Row) -> Why:
+async def explain_entity_row(request: HttpRequest, url: str, query: WhyQuery) -> Why:
     """The writes to an entity's row, each traced back to its outside message."""
     return await request.runtime.history.why(entity(url), **query.model_dump())
 
 
 @routes.on("GET", "/failures")
-async def list_failures(request: Request, query: Failing) -> list[FailedRun]:
+async def list_failures(request: HttpRequest, query: FailuresQuery) -> list[FailedRun]:
     """Runs that failed for good, newest first."""
     return await request.runtime.history.failures(query.under, type=query.type, limit=query.limit)
 
 
 @routes.on("POST", "/replay/{url:url}")
-async def replay(request: Request, url: str, body: Replaying) -> ReplayReport:
+async def replay(request: HttpRequest, url: str, body: ReplayBody) -> ReplayReport:
     """Run recorded wakes with today's code, and compare. Nothing is written."""
     return await request.runtime.replay(url, wake=body.wake, tree=body.tree)

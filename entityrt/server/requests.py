@@ -1,38 +1,72 @@
-"""What a route is given."""
+"""The request that a route receives, and the state that all requests to one app share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from starlette.types import Receive, Scope
+import anyio
+from starlette.requests import Request
+from starlette.types import Message, Receive, Scope
 
 from entityrt.engine.services import Services
+from entityrt.errors import LimitExceeded
+from entityrt.limits import MAX_BODY_BYTES
 from entityrt.runtime import Runtime
 from entityrt.server.access import Access, Identity
-from entityrt.server.incoming import Incoming
 from entityrt.server.streams.feeds import Feeds
-from entityrt.server.waiting import Waits
+
+
+class LiveReads:
+    """The open long-polls and event streams, which must all end before the server can stop."""
+
+    def __init__(self) -> None:
+        self._scopes: set[anyio.CancelScope] = set()
+        self._ended = False
+
+    def __len__(self) -> int:
+        return len(self._scopes)
+
+    @contextmanager
+    def move_on_after(self, seconds: float | None = None) -> Iterator[anyio.CancelScope]:
+        """Like `anyio.move_on_after`, but it also moves on when the server begins to stop."""
+        with anyio.move_on_after(0 if self._ended else seconds) as scope:
+            self._scopes.add(scope)
+            try:
+                yield scope
+            finally:
+                self._scopes.remove(scope)
+
+    def end(self) -> None:
+        self._ended = True
+        for scope in self._scopes:
+            scope.cancel()
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class AppState:
     """What all requests to one app share."""
 
     runtime: Runtime
     access: Access
     tenant_header: str
-    """In lower case."""
+    """The header's name, in lower case."""
     long_poll: float
-    waits: Waits = field(default_factory=Waits)
+    live_reads: LiveReads = field(default_factory=LiveReads)
     feeds: Feeds = field(default_factory=Feeds)
 
 
-class Request(Incoming):
-    identity: Identity | None = None
-    """Whom the auth hook recognised. It is None on a user's route only if there is no hook."""
+class HttpRequest(Request):
+    """Starlette's request, with the runtime, the caller's identity, and a limit on the size of its body."""
 
-    def __init__(self, scope: Scope, receive: Receive, site: Site) -> None:
-        super().__init__(scope, receive)
-        self.site = site
-        self.runtime = site.runtime
+    identity: Identity | None = None
+    """The caller, as the auth hook recognised them. It is None on a user's route only if there is no hook."""
+
+    def __init__(self, scope: Scope, receive: Receive, shared: AppState) -> None:
+        self.fields = {name.decode("latin-1"): value.decode("latin-1") for name, value in reversed(scope["headers"])}
+        """The first value of each header, by its name in lower case. It is several times faster than `headers`."""
+        super().__init__(scope, _with_size_limit(receive, self.fields.get("content-length", "")))
+        self.shared = shared
+        self.runtime = shared.runtime
 
     @property
     def services(self) -> Services:
@@ -40,11 +74,27 @@ class Request(Incoming):
 
     @property
     def tenant_id(self) -> str | None:
-        """The hook's word if there is a hook, or else the tenant header's."""
+        """The tenant that the auth hook named, or if there is no hook, the one in the tenant header."""
         if self.identity:
             return self.identity.tenant_id
-        return self.fields.get(self.site.tenant_header) or None
+        return self.fields.get(self.shared.tenant_header) or None
 
     @property
     def idempotency_key(self) -> str | None:
         return self.fields.get("idempotency-key") or None
+
+
+def _with_size_limit(receive: Receive, content_length: str) -> Receive:
+    """Wrap `receive` so that it raises at the first part of a body that is declared, or found, to be too large."""
+    declared = int(content_length[:20]) if content_length.isdecimal() else 0
+    received = 0
+
+    async def receive_within_limit() -> Message:
+        nonlocal received
+        message = await receive()
+        received += len(message.get("body", b""))
+        if max(declared, received) > MAX_BODY_BYTES:
+            raise LimitExceeded(f"The body is too large. The limit is {MAX_BODY_BYTES // 2**20} MiB.")
+        return message
+
+    return receive_within_limit

@@ -10,7 +10,7 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from entityrt.errors import RuntimeClosed, StoreError
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 
 KEEP_ALIVE = 15.0
 """Seconds between comments, which keep proxies from dropping a quiet connection."""
@@ -47,14 +47,14 @@ class EventStream(Response):
     """
 
     def __init__(
-        self, request: Request, events: AsyncGenerator[bytes, None], headers: Mapping[str, str] | None = None
+        self, request: HttpRequest, events: AsyncGenerator[bytes, None], headers: Mapping[str, str] | None = None
     ) -> None:
         self.status_code = 200
         self.init_headers(
             {"content-type": "text/event-stream", "cache-control": "no-cache", "x-accel-buffering": "no"}
             | dict(headers or {})
         )
-        self._waits = request.site.waits
+        self._waits = request.shared.live_reads
         self._events = events
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -74,7 +74,7 @@ class EventStream(Response):
         await send({"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers})
         async with aclosing(self._events) as events, anyio.create_task_group() as group:
             # The status has gone out, so all that can be done about a lost store is to let the client reconnect.
-            with self._waits.at_most() as wait, suppress(RuntimeClosed, StoreError):
+            with self._waits.move_on_after() as wait, suppress(RuntimeClosed, StoreError):
                 group.start_soon(keep_alive)
                 group.start_soon(end_on_disconnect, wait)
                 async for chunk in events:

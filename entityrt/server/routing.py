@@ -14,7 +14,7 @@ from entityrt.errors import InvalidUrl, InvalidValue
 from entityrt.server.access import Audience
 from entityrt.server.bodies import parse_body, validate
 from entityrt.server.errors import Statuses
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import Json
 from entityrt.state.values import check_name
 
@@ -26,6 +26,8 @@ PARAMETER = re.compile(r"\{(\w+)(?::(path|url))?\}")
 
 @dataclass(frozen=True)
 class Route:
+    """One method on one path, with its handler and what the OpenAPI document says of it."""
+
     method: str
     path: str
     handler: Handler
@@ -34,12 +36,12 @@ class Route:
     statuses: Statuses
     status: int = 200
     other_statuses: tuple[int, ...] = ()
-    """Those that are not refusals."""
+    """Other statuses of success."""
     media_type: str | None = "application/json"
     takes: tuple[str, ...] = ()
-    """The media types of a body that it reads for itself."""
+    """The media types of a body that the handler reads itself."""
     headers: Mapping[str, str] | None = None
-    """The request headers that it reads, each with a description."""
+    """The request headers that the handler reads, each with a description."""
     documented: bool = True
 
     @cached_property
@@ -60,7 +62,8 @@ class Route:
 
         return re.compile(PARAMETER.sub(group, self.path.replace(".", r"\.")))
 
-    async def answer(self, request: Request, escaped: Mapping[str, str]) -> Response:
+    async def handle(self, request: HttpRequest, escaped: Mapping[str, str]) -> Response:
+        """Validate the path parameters, the query and the body, and call the handler."""
         arguments: dict[str, object] = {}
         for name, kind in self.parameters.items():
             arguments[name] = _url(escaped[name]) if kind == "url" else _name(escaped[name])
@@ -75,7 +78,7 @@ class Route:
 class Routes:
     """A group of routes for one audience. `statuses` are for errors that only this group meets.
 
-    A handler takes the `Request`, then the path's parameters by name: `{id}` is one segment, `{id:path}`
+    A handler takes the `HttpRequest`, then the path's parameters by name: `{id}` is one segment, `{id:path}`
     any number, and `{url:url}` an entity's URL. Parameters named `body` and `query` are validated by their
     pydantic models. It returns a `Response`, or a value to send as JSON. Its docstring and annotations
     go into the OpenAPI document.
@@ -119,7 +122,7 @@ def _unescaped(text: str) -> str:
         raise InvalidUrl(f"The percent escapes in {text!r} are not UTF-8.") from error
 
 
-def _query(model: type[BaseModel], request: Request) -> BaseModel:
+def _query(model: type[BaseModel], request: HttpRequest) -> BaseModel:
     given = request.query_params
     lists = {field.alias or name for name, field in model.model_fields.items() if get_origin(field.annotation) is list}
     if repeated := [name for name in given if name not in lists and len(given.getlist(name)) > 1]:

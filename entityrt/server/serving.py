@@ -1,4 +1,4 @@
-"""Running the app on uvicorn, and stopping it in good order."""
+"""Running the app on uvicorn, and shutting it down gracefully."""
 
 import asyncio
 import gc
@@ -23,11 +23,30 @@ _REQUEST_GRACE = 2.0
 _FLUSH_GRACE = 0.5
 
 
-class _Server(uvicorn.Server):
+class _UvicornServer(uvicorn.Server):
+    """Uvicorn's server, stopped by its owner and not by signals.
+
+    This class holds every use of uvicorn's undocumented parts. pyproject.toml bounds uvicorn's version for them, and
+    tests/server/test_serving.py covers them.
+    """
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Uvicorn's own handler would wait for live readers, and then end the process with the signal."""
         yield
+
+    def stop_accepting(self) -> None:
+        self.should_exit = True
+
+    async def disconnect_all(self, serving: "asyncio.Task[None]") -> None:
+        """Give responses a moment to be sent, then drop every connection and wait for `serve` to return."""
+        await asyncio.wait([serving], timeout=_FLUSH_GRACE)
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()  # Closing would wait for a stalled reader to take what is buffered.
+        self.force_exit = True
+        await serving
+        for request in self.server_state.tasks:
+            request.cancel()
 
 
 def serve(app: App, host: str = HOST, port: int = PORT, *, ready: Callable[[str], object] = print) -> None:
@@ -42,7 +61,7 @@ def serve(app: App, host: str = HOST, port: int = PORT, *, ready: Callable[[str]
             _keep_freed_memory()
             ready(address)
             await stop.wait()
-            for number in _SIGNALS:  # A second one ends the process at once, which loses nothing.
+            for number in _SIGNALS:  # A second signal ends the process at once, which loses nothing.
                 signal.signal(number, signal.SIG_DFL)
 
     allow_many_connections()
@@ -60,7 +79,7 @@ async def listening(app: App, host: str = HOST, port: int = 0) -> AsyncIterator[
     config = uvicorn.Config(
         app, lifespan="off", ws="none", log_config=None, access_log=False, server_header=False, timeout_keep_alive=75
     )
-    server, task = _Server(config), None
+    server, task = _UvicornServer(config), None
     with _bind(app, host, port) as listener:
         try:
             async with app.lifespan():
@@ -68,22 +87,12 @@ async def listening(app: App, host: str = HOST, port: int = 0) -> AsyncIterator[
                 try:
                     yield f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
                 finally:
-                    server.should_exit = True
+                    server.stop_accepting()
                     app.end_live_reads()
                     await asyncio.wait([task], timeout=_REQUEST_GRACE)
         finally:
             if task:
-                await _hang_up(server, task)
-
-
-async def _hang_up(server: uvicorn.Server, task: "asyncio.Task[None]") -> None:
-    await asyncio.wait([task], timeout=_FLUSH_GRACE)
-    for connection in list(server.server_state.connections):
-        connection.transport.abort()  # Closing would wait for a stalled reader to take what is buffered.
-    server.force_exit = True
-    await task
-    for request in server.server_state.tasks:
-        request.cancel()
+                await server.disconnect_all(task)
 
 
 def _bind(app: App, host: str, port: int) -> socket.socket:
@@ -98,7 +107,7 @@ def _bind(app: App, host: str, port: int) -> socket.socket:
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
         raise CannotServe(f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port.") from error
-    # Connections inherit it. Without it, a response's body would wait for its headers to be acknowledged.
+    # Connections inherit this option. Without it, a response's body would wait for its headers to be acknowledged.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
@@ -112,13 +121,13 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 
 
 def _collect_less_often() -> None:
-    """By default, the requests of one batch set off several collections, each of which finds them all alive."""
+    """Tune the garbage collector. By default one batch of requests triggers several collections that free nothing."""
     gc.freeze()
     gc.set_threshold(max(gc.get_threshold()[0], 20_000))
 
 
 def _keep_freed_memory() -> None:
-    """Large bodies would each get fresh pages from the kernel, which takes a quarter of a catch-up read's time.
+    """Make glibc reuse the memory of large bodies. Fresh pages would take a quarter of a catch-up read's time.
 
     Once glibc has freed a large block, it serves smaller ones from its heap, and keeps twice that size for reuse.
     """
@@ -126,7 +135,7 @@ def _keep_freed_memory() -> None:
 
 
 def allow_many_connections() -> None:
-    """The usual soft limit of 1,024 open files is about a thousand readers."""
+    """Raise the limit on open files, whose usual value of 1,024 allows only about a thousand readers."""
     if sys.platform != "win32":
         import resource
 

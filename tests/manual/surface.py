@@ -12,7 +12,7 @@ from msgspec import Struct
 from pydantic import BaseModel
 
 from entityrt.cli import main
-from entityrt.server.routes import ROUTES
+from entityrt.server.app import ROUTES
 
 PACKAGES = ["entityrt", "entityrt.agents", "entityrt.flows", "entityrt.server", "entityrt.testing"]
 PAGES = [page for page in Path(__file__).parents[2].glob("docs/*.md") if page.name != "ARCHITECTURE.md"]

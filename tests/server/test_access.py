@@ -1,10 +1,11 @@
 import re
 
+import httpx
 import pytest
 
 from entityrt import InvalidDefinition
 from entityrt.server import CannotServe, HttpError, Identity, create_app, listening
-from entityrt.server.routes import ROUTES
+from entityrt.server.app import ROUTES
 from entityrt.server.routing import PARAMETER
 from tests.server.application import by_header
 from tests.server.wire import client_of, refusal
@@ -115,3 +116,42 @@ async def test_it_will_not_listen_beyond_loopback_unguarded(runtime):
 async def test_a_guard_that_guards_nothing_is_refused(runtime, options):
     with pytest.raises(InvalidDefinition):
         create_app(runtime, **options)
+
+
+@pytest.mark.parametrize(
+    ("headers", "scheme", "is_secure"),
+    [
+        ([], "http", False),
+        ([("x-forwarded-proto", "http")], "http", False),
+        ([("forwarded", "for=https;proto=http")], "http", False),
+        ([("x-forwarded-proto", "HTTPS")], "https", True),
+        ([("x-forwarded-proto", "https, http")], "https", True),
+        ([("x-forwarded-proto", "https"), ("x-forwarded-proto", "http")], "https", True),
+        ([("x-forwarded-proto", "http,https")], "http", True),
+        ([("forwarded", 'for="[::1]";Proto="https", for=b;proto=http')], "https", True),
+        ([("x-forwarded-ssl", "on")], "https", True),
+    ],
+)
+async def test_the_cookie_and_the_location_follow_the_scheme_that_a_proxy_reports(runtime, headers, scheme, is_secure):
+    async with (
+        listening(create_app(runtime, token="secret")) as address,
+        httpx.AsyncClient(base_url=address, trust_env=False, verify=False) as client,
+    ):
+        response = await client.put("/v1/stream/a?token=secret", headers=headers)
+    assert ("Secure" in response.headers["set-cookie"].split("; ")) == is_secure
+    assert response.headers["location"] == address.replace("http", scheme) + "/v1/stream/a"
+
+
+@pytest.mark.parametrize(
+    ("origin", "host", "forwarded", "status"),
+    [
+        (PAGE, "app.example", "proto=https", 202),
+        (PAGE, "app.example:443", "proto=https", 202),
+        (PAGE, "app.example", "", 202),
+        (PAGE, "app.example:8443", "proto=https", 403),
+        ("http://app.example", "app.example", "proto=https", 403),
+    ],
+)
+async def test_behind_a_tls_proxy_only_its_own_https_pages_may_write(runtime, origin, host, forwarded, status):
+    client = client_of(create_app(runtime, token="secret"))
+    assert await status_of_send(client, origin=origin, host=host, forwarded=forwarded, **BEARER) == status

@@ -5,7 +5,7 @@ from pathlib import Path
 from starlette.responses import Response
 
 from entityrt.server.assets import Assets
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.routing import Routes
 
 PACKAGE = Path(__file__).with_name("package")
@@ -16,5 +16,5 @@ _MODULES = Assets(PACKAGE)
 
 
 @routes.on("GET", "/client/{name}", documented=False)
-async def module(request: Request, name: str) -> Response:
+async def module(request: HttpRequest, name: str) -> Response:
     return _MODULES.response(request, name)

@@ -13,11 +13,11 @@ from entityrt.flows import (
     UserBindingMismatchError,
     flows_of,
 )
-from entityrt.flows import Request as FlowRequest
 from entityrt.runtime import Runtime
 from entityrt.server.errors import HttpError
 from entityrt.server.flows.wire import Claims, split_request_id
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
+from entityrt.server.requests import HttpRequest as FlowRequest
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +30,7 @@ class Caller:
     """Whether the auth hook said so. If not, an id that is left out is taken to be the session's own."""
 
     @classmethod
-    def of(cls, request: Request, claims: Claims) -> "Caller":
+    def of(cls, request: HttpRequest, claims: Claims) -> "Caller":
         if identity := request.identity:
             # None would let a careless hook's caller into every session. The empty id is refused.
             return cls(request.runtime, identity.user_id or "", identity.org_id, identity.tenant_id, True)

@@ -22,7 +22,7 @@ from entityrt.logs import warn
 from entityrt.server.errors import HttpError, Statuses
 from entityrt.server.flows import wire
 from entityrt.server.flows.callers import Caller, no_session, unseen
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream, sse
 from entityrt.server.routing import Routes
 
@@ -35,14 +35,14 @@ _RESUME = {"Last-Event-ID": "Send the events after this one."}
 
 
 @routes.on("GET", "")
-async def list_flows(request: Request) -> wire.Flows:
+async def list_flows(request: HttpRequest) -> wire.Flows:
     """The application's flows and their actions."""
     flows = flows_of(request.runtime.registry).values()
     return wire.Flows(flows=[wire.FlowInfo(kind=flow.kind, actions=list(flow.actions)) for flow in flows])
 
 
 @routes.on("POST", "/{kind}/sessions", status=201)
-async def create_session(request: Request, kind: str, body: wire.Creating) -> wire.Session:
+async def create_session(request: HttpRequest, kind: str, body: wire.Creating) -> wire.Session:
     """Create a session. Given the id of one that exists, set its metadata."""
     caller = Caller.of(request, body)
     flow = caller.flow(kind)
@@ -57,7 +57,7 @@ async def create_session(request: Request, kind: str, body: wire.Creating) -> wi
 
 
 @routes.on("GET", "/{kind}/sessions")
-async def list_sessions(request: Request, kind: str, query: wire.Paging) -> wire.Sessions:
+async def list_sessions(request: HttpRequest, kind: str, query: wire.Paging) -> wire.Sessions:
     """A user's sessions, newest first."""
     caller = Caller.of(request, query)
     page = await caller.flow(kind).list_sessions(
@@ -72,7 +72,7 @@ async def list_sessions(request: Request, kind: str, query: wire.Paging) -> wire
 
 
 @routes.on("GET", "/sessions/{session_id}/state")
-async def session_state(request: Request, session_id: str, query: wire.Looking) -> wire.SessionState:
+async def session_state(request: HttpRequest, session_id: str, query: wire.Looking) -> wire.SessionState:
     """A session's client data, and a page of its items."""
     flow, session = await _find(Caller.of(request, query), session_id, query.flow_kind)
     snapshot = await _snapshot(session)
@@ -121,7 +121,7 @@ async def _snapshot(session: Session) -> Snapshot:
 
 
 @routes.on("POST", "/{kind}/actions/{action}", status=202, headers=_KEY)
-async def run_action(request: Request, kind: str, action: str, body: wire.Acting) -> wire.Accepted:
+async def run_action(request: HttpRequest, kind: str, action: str, body: wire.Acting) -> wire.Accepted:
     """Start an action. The answer comes once the request is durable, and its events tell the rest."""
     caller = Caller.of(request, body)
     session = await caller.session(caller.flow(kind), body.session_id)
@@ -131,7 +131,7 @@ async def run_action(request: Request, kind: str, action: str, body: wire.Acting
 
 
 @routes.on("GET", "/{kind}/requests/{request_id}/stream", media_type="text/event-stream", headers=_RESUME)
-async def request_events(request: Request, kind: str, request_id: str, query: wire.Resuming) -> EventStream:
+async def request_events(request: HttpRequest, kind: str, request_id: str, query: wire.Resuming) -> EventStream:
     """A request's events, up to its last. Disconnecting cancels nothing."""
     caller = Caller.of(request, query)
     after = _event_id(request.fields.get("last-event-id")) or query.after
@@ -153,7 +153,7 @@ def _event_id(header: str | None) -> int | None:
 
 
 @routes.on("POST", "/{kind}/requests/{request_id}/abort")
-async def abort_request(request: Request, kind: str, request_id: str, body: wire.Claims) -> wire.Aborted:
+async def abort_request(request: HttpRequest, kind: str, request_id: str, body: wire.Claims) -> wire.Aborted:
     """Cancel a request, queued or running. What it has written stays."""
     caller = Caller.of(request, body)
     _, found = await caller.request(caller.flow(kind), request_id)

@@ -6,7 +6,7 @@ from starlette.responses import Response
 
 from entityrt.server.assets import Assets
 from entityrt.server.errors import HttpError
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.routing import Routes
 
 # The files hold no data, and the sign-in page needs them before there is a token.
@@ -19,8 +19,8 @@ _STATIC = Assets(
 
 
 @routes.on("GET", "/", documented=False)
-async def page(request: Request) -> Response:
-    access = request.site.access
+async def page(request: HttpRequest) -> Response:
+    access = request.shared.access
     try:
         await access.admit(request, "operators")
     except HttpError as refusal:
@@ -33,5 +33,5 @@ async def page(request: Request) -> Response:
 
 
 @routes.on("GET", "/inspector/static/{name:path}", documented=False)
-async def file(request: Request, name: str) -> Response:
+async def file(request: HttpRequest, name: str) -> Response:
     return _STATIC.response(request, name)

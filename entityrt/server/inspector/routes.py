@@ -19,7 +19,7 @@ from entityrt.server.inspector.changes import changes
 from entityrt.server.inspector.output import Turn, output
 from entityrt.server.inspector.tables import Choice, Tables, tables
 from entityrt.server.inspector.timeline import Timeline, timeline
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream
 from entityrt.server.routing import Routes
 from entityrt.state.schemas import DB
@@ -83,12 +83,12 @@ class About(One):
 
 
 @routes.on("GET", "/changes", documented=False)
-async def follow(request: Request) -> EventStream:
+async def follow(request: HttpRequest) -> EventStream:
     return EventStream(request, changes(request.services.tails))
 
 
 @routes.on("POST", "/sources", documented=False)
-async def list_sources(request: Request, body: Listing) -> dict[str, Any]:
+async def list_sources(request: HttpRequest, body: Listing) -> dict[str, Any]:
     found: list[StreamInfo] = []
     async for info in _sources(request.services.store):
         if len(found) > body.limit:
@@ -108,7 +108,7 @@ async def _sources(store: Store) -> AsyncIterator[StreamInfo]:
 
 
 @routes.on("POST", "/summaries", documented=False)
-async def summarise(request: Request, body: Several) -> dict[str, Any]:
+async def summarise(request: HttpRequest, body: Several) -> dict[str, Any]:
     """What a row of the tree shows. Sources that do not exist are left out."""
     entities = await request.runtime.history.describe(filter(is_url, body.sources))
     dbs = [await stream_info(request.services.store, source) for source in body.sources if not is_url(source)]
@@ -120,7 +120,7 @@ def _summary(it: EntityInfo) -> dict[str, Any]:
 
 
 @routes.on("POST", "/with-status", documented=False)
-async def with_status(request: Request, body: OfStatus) -> list[str]:
+async def with_status(request: HttpRequest, body: OfStatus) -> list[str]:
     history = request.runtime.history
     if body.among is None:
         entities = (await history.entities(status=body.status, limit=INSPECTOR_MATCHES)).entities
@@ -130,48 +130,48 @@ async def with_status(request: Request, body: OfStatus) -> list[str]:
 
 
 @routes.on("POST", "/failures", documented=False)
-async def list_failures(request: Request, body: Below) -> list[FailedRun]:
+async def list_failures(request: HttpRequest, body: Below) -> list[FailedRun]:
     return await request.runtime.history.failures(body.under, limit=INSPECTOR_FAILURES)
 
 
 @routes.on("POST", "/types", documented=False)
-async def list_types(request: Request) -> list[TypeInfo]:
+async def list_types(request: HttpRequest) -> list[TypeInfo]:
     return await request.runtime.history.types()
 
 
 @routes.on("POST", "/entity", documented=False)
-async def describe(request: Request, body: About) -> EntityInfo:
+async def describe(request: HttpRequest, body: About) -> EntityInfo:
     return await request.runtime.history.entity(body.source, tokens=body.tokens)
 
 
 @routes.on("POST", "/timeline", documented=False)
-async def draw(request: Request, body: Stretch) -> Timeline:
+async def draw(request: HttpRequest, body: Stretch) -> Timeline:
     return await timeline(request.services.store, body.source, body.until)
 
 
 @routes.on("POST", "/tables", documented=False)
-async def tabulate(request: Request, body: Rows) -> list[Tables]:
+async def tabulate(request: HttpRequest, body: Rows) -> list[Tables]:
     choice = Choice(body.text, body.most)
     return [await tables(request.services, source, body.at, body.marked, choice) for source in body.sources]
 
 
 @routes.on("POST", "/output", documented=False)
-async def transcribe(request: Request, body: Several) -> list[Turn]:
+async def transcribe(request: HttpRequest, body: Several) -> list[Turn]:
     return await output(request.services.store, body.sources, body.at)
 
 
 @routes.on("POST", "/wake", documented=False)
-async def describe_wake(request: Request, body: OneWake) -> WakeInfo:
+async def describe_wake(request: HttpRequest, body: OneWake) -> WakeInfo:
     return await request.runtime.history.wake(body.source, body.wake, near=body.near)
 
 
 @routes.on("POST", "/why", documented=False)
-async def explain(request: Request, body: OneRow) -> Why:
+async def explain(request: HttpRequest, body: OneRow) -> Why:
     return await request.runtime.history.why(body.source, body.collection, body.key)
 
 
 @routes.on("POST", "/replay", documented=False)
-async def replay(request: Request, body: Wakes) -> dict[str, Any]:
+async def replay(request: HttpRequest, body: Wakes) -> dict[str, Any]:
     report = await request.runtime.replay(body.source, wake=body.wake, tree=body.wake is None)
     told = [wake for wake in report.wakes if wake.verdict != "match" or wake.error]
     return {"summary": report.summary, "matches": report.matches, "wakes": told, "notes": report.notes}

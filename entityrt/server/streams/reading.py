@@ -14,7 +14,7 @@ from starlette.responses import Response
 
 from entityrt.errors import EntityRTError
 from entityrt.server.errors import HttpError
-from entityrt.server.requests import Request
+from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream, sse
 from entityrt.server.streams.extents import Chunk, Extent
 from entityrt.server.streams.messages import JSON, is_text, media_type
@@ -52,7 +52,7 @@ def describe(extent: Extent) -> dict[str, str]:
     return headers | {"stream-closed": "true"} if extent.closed else headers
 
 
-async def read(request: Request, extent: Extent, query: Reading) -> Response:
+async def read(request: HttpRequest, extent: Extent, query: Reading) -> Response:
     if query.live == "sse":
         position = _position(extent, request.fields.get("last-event-id") or query.offset)
         encoding = {} if _is_utf8(extent) else {"stream-sse-data-encoding": "base64"}
@@ -96,21 +96,23 @@ def _patience(extent: Extent, longest: float) -> float:
     return longest if extent.ttl is None else min(longest, extent.ttl / 2)
 
 
-async def _poll(request: Request, extent: Extent, position: int) -> Chunk:
-    site = request.site
-    patience = None if position < extent.tail.position or extent.closed else _patience(extent, site.long_poll)
-    with site.feeds.follow(request.services.tails, extent) as feed, site.waits.at_most(patience):
+async def _poll(request: HttpRequest, extent: Extent, position: int) -> Chunk:
+    shared = request.shared
+    patience = None if position < extent.tail.position or extent.closed else _patience(extent, shared.long_poll)
+    with shared.feeds.follow(request.services.tails, extent) as feed, shared.live_reads.move_on_after(patience):
         return await feed.after(position)
     return Chunk.empty(extent, position)
 
 
-async def _events(request: Request, extent: Extent, position: int, cursor: str | None) -> AsyncGenerator[bytes, None]:
+async def _events(
+    request: HttpRequest, extent: Extent, position: int, cursor: str | None
+) -> AsyncGenerator[bytes, None]:
     deadline = asyncio.get_running_loop().time() + _patience(extent, SSE_LIFETIME)
     cursor = _cursor(request, cursor)
     if position == extent.tail.position and not extent.closed:
         yield _control_event(Chunk.empty(extent, position), cursor)
     # Once the status has gone out, the way to report an error is to end: the reconnection meets it again.
-    with request.site.feeds.follow(request.services.tails, extent) as feed, suppress(EntityRTError, TimeoutError):
+    with request.shared.feeds.follow(request.services.tails, extent) as feed, suppress(EntityRTError, TimeoutError):
         while True:
             async with asyncio.timeout_at(deadline):
                 chunk = await feed.after(position)
@@ -141,7 +143,7 @@ def _control_event(chunk: Chunk, cursor: str) -> bytes:
     return sse(dumps(control), event="control", id=chunk.next_offset)
 
 
-def _cursor(request: Request, last: str | None) -> str:
+def _cursor(request: HttpRequest, last: str | None) -> str:
     """A number that moves on with every round, so that no cache can answer a reader with its last answer."""
     interval = max(int(request.services.env.clock.now() - _CURSOR_EPOCH) // _CURSOR_INTERVAL, 0)
     if last and re.fullmatch("[0-9]{1,18}", last) and int(last) >= interval:

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 from starlette.responses import Response
 
 from entityrt.entities.model.sources import db, entity
-from entityrt.server.mounting import address_of
-from entityrt.server.requests import Request
+from entityrt.server.proxies import client_url
+from entityrt.server.requests import HttpRequest
 from entityrt.server.routing import Routes
 from entityrt.server.streams import appending, creating, headers, reading
 from entityrt.server.streams.editing import commit
@@ -27,7 +27,7 @@ _BODIES = ("application/json", "text/plain", "application/octet-stream")
 
 
 @routes.on("POST", _STREAM, status=204, other_statuses=(200,), headers=OF_A_POST, takes=_BODIES, media_type=None)
-async def append_to_stream(request: Request, name: str) -> Response:
+async def append_to_stream(request: HttpRequest, name: str) -> Response:
     """Append to a stream, close it, or both."""
     addition = headers.addition(request.fields, await request.body())
     added = await commit(request.services, name, lambda edit: appending.append(edit, name, addition))
@@ -41,7 +41,7 @@ async def append_to_stream(request: Request, name: str) -> Response:
 
 
 @routes.on("PUT", _STREAM, status=201, other_statuses=(200,), headers=OF_A_PUT, takes=_BODIES, media_type=None)
-async def create_stream(request: Request, name: str) -> Response:
+async def create_stream(request: HttpRequest, name: str) -> Response:
     """Create or fork a stream, unless the same one is there."""
     services, asked = request.services, headers.creation(request.fields, await request.body())
     cut = None
@@ -50,18 +50,18 @@ async def create_stream(request: Request, name: str) -> Response:
     stream, is_new = await commit(services, name, lambda edit: creating.create(edit, name, asked, cut))
     answer = reading.describe(StreamExtent(services, stream))
     if is_new:
-        answer["location"] = address_of(request, headers.PATH + name)
+        answer["location"] = client_url(request, headers.PATH + name)
     return Response(None, 201 if is_new else 200, answer)
 
 
 @routes.on("GET", _STREAM, **_A_READ)
-async def read_stream(request: Request, name: str, query: Reading) -> Response:
+async def read_stream(request: HttpRequest, name: str, query: Reading) -> Response:
     """Read a stream from an offset, at once or as it grows."""
     return await reading.read(request, await StreamExtent.open(request.services, name, renew=True), query)
 
 
 @routes.on("HEAD", _STREAM, media_type=None)
-async def describe_stream(request: Request, name: str) -> Response:
+async def describe_stream(request: HttpRequest, name: str) -> Response:
     """A stream's content type, end, expiry and closure."""
     extent = await StreamExtent.open(request.services, name)
     config, answer = extent.stored.config, reading.describe(extent)
@@ -73,35 +73,35 @@ async def describe_stream(request: Request, name: str) -> Response:
 
 
 @routes.on("DELETE", _STREAM, status=204, media_type=None)
-async def delete_stream(request: Request, name: str) -> Response:
+async def delete_stream(request: HttpRequest, name: str) -> Response:
     """Delete a stream. Its forks keep what they inherited."""
     await commit(request.services, name, lambda edit: edit.remove(require(name, edit.open(name))))
     return Response(None, 204)
 
 
 @routes.on("GET", _ENTITY_LOG, **_A_READ)
-async def read_entity_log(request: Request, url: str, query: Reading) -> Response:
+async def read_entity_log(request: HttpRequest, url: str, query: Reading) -> Response:
     """Read an entity's events as a JSON stream."""
     return await reading.read(request, await LogExtent.open(request.services, entity(url).stream), query)
 
 
 @routes.on("GET", _DB_LOG, **_A_READ)
-async def read_db_log(request: Request, id: str, query: Reading) -> Response:
+async def read_db_log(request: HttpRequest, id: str, query: Reading) -> Response:
     """Read a db's events as a JSON stream."""
     return await reading.read(request, await LogExtent.open(request.services, db(id).stream), query)
 
 
 @routes.on("HEAD", _ENTITY_LOG, media_type=None)
-async def describe_entity_log(request: Request, url: str) -> Response:
+async def describe_entity_log(request: HttpRequest, url: str) -> Response:
     """The end of an entity's log."""
     return await _describe_log(request, entity(url).stream)
 
 
 @routes.on("HEAD", _DB_LOG, media_type=None)
-async def describe_db_log(request: Request, id: str) -> Response:
+async def describe_db_log(request: HttpRequest, id: str) -> Response:
     """The end of a db's log."""
     return await _describe_log(request, db(id).stream)
 
 
-async def _describe_log(request: Request, stream: str) -> Response:
+async def _describe_log(request: HttpRequest, stream: str) -> Response:
     return Response(None, 200, reading.describe(await LogExtent.open(request.services, stream)))
