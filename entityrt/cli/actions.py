@@ -17,7 +17,7 @@ from entityrt.runtime import Runtime
 
 if TYPE_CHECKING:
     from entityrt.flows import Flow
-    from entityrt.flows.actions import Action
+    from entityrt.flows.blocks import Action
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,16 +1,8 @@
 """Flows: typed pipelines of blocks, with state in four scopes, whose sessions are entities."""
 
 from entityrt.flows.addresses import Identity
-from entityrt.flows.blocks.block import Block
-from entityrt.flows.blocks.generators import generator
-from entityrt.flows.blocks.handlers import handler, router
-from entityrt.flows.blocks.sequencers import Sequencer, sequencer
-from entityrt.flows.clients.events import RequestEvent
-from entityrt.flows.clients.listing import SessionInfo
-from entityrt.flows.clients.paging import Page
-from entityrt.flows.clients.requests import Request
-from entityrt.flows.clients.sessions import Session
-from entityrt.flows.clients.snapshots import Snapshot
+from entityrt.flows.blocks import Block, handler, router
+from entityrt.flows.context import BlockContext
 from entityrt.flows.errors import (
     AmbiguousTargetError,
     BlockFailed,
@@ -32,12 +24,16 @@ from entityrt.flows.errors import (
     UserBindingMismatchError,
 )
 from entityrt.flows.flow import Flow, flows_of
+from entityrt.flows.generators import generator
+from entityrt.flows.handles import ScopeHandle, SessionHandle
+from entityrt.flows.listing import Page, SessionInfo
 from entityrt.flows.records import Item, JournalEntry, Metadata
+from entityrt.flows.requests import Request, RequestEvent
 from entityrt.flows.resources import Resource, ResourceHandle, define_resource
-from entityrt.flows.running.context import BlockContext
-from entityrt.flows.running.handles import ScopeHandle, SessionHandle
 from entityrt.flows.scopes import Scope
-from entityrt.flows.state.handles import StateHandle
+from entityrt.flows.sequencers import Sequencer, sequencer
+from entityrt.flows.sessions import Session, Snapshot
+from entityrt.flows.state import StateHandle
 from entityrt.flows.views import ClientView
 
 __all__ = [

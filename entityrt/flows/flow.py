@@ -1,28 +1,34 @@
-"""`Flow`: actions and scopes, as an entity type whose entities are sessions."""
+"""`Flow`, and the handler that runs its requests.
+
+A flow is an entity type. Each session is one entity of that type, and each request is a message to it.
+"""
 
 import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Unpack
 
+from entityrt.entities.api.context import Context
+from entityrt.entities.model.causes import ChildFinished, Message
 from entityrt.entities.model.options import Retry
 from entityrt.entities.model.registry import EntityType, Registry
 from entityrt.errors import InvalidDefinition
-from entityrt.flows.actions import Action
-from entityrt.flows.blocks.handlers import BlockLike, as_block
-from entityrt.flows.clients import listing
-from entityrt.flows.clients.listing import SessionInfo
-from entityrt.flows.clients.paging import Page
-from entityrt.flows.clients.sessions import Session
-from entityrt.flows.errors import CrossFlowSchemaConflictError, UnknownAction
-from entityrt.flows.records import OPEN, SessionRows
-from entityrt.flows.running.handles import MetadataFields
-from entityrt.flows.running.serving import serve
+from entityrt.flows.addresses import ANONYMOUS, index_db, session_at
+from entityrt.flows.blocks import Action, BlockLike, as_block
+from entityrt.flows.context import Frame
+from entityrt.flows.errors import BlockFailed, CrossFlowSchemaConflictError, InvalidRequest, UnknownAction
+from entityrt.flows.functions import validate
+from entityrt.flows.handles import MetadataFields, OpenScopes, put_metadata
+from entityrt.flows.items import begin_turn, end_turn
+from entityrt.flows.listing import Page, SessionInfo, list_sessions
+from entityrt.flows.records import ONLY, OPEN, Envelope, IndexRows, SessionBinding, SessionRows
 from entityrt.flows.scopes import MergedScope, Scope
+from entityrt.flows.sessions import Session
 from entityrt.runtime import Runtime
+from entityrt.state.values import plain
 
 _ACTION_NAME = re.compile(r"[^/\x00-\x1f\ud800-\udfff]{1,200}")
-_UNSAID = Scope()
+_DEFAULT_SCOPE = Scope()
 
 
 class Flow:
@@ -33,14 +39,14 @@ class Flow:
         kind: str,
         actions: Mapping[str, BlockLike[Any, Any]],
         *,
-        request: Scope = _UNSAID,
-        session: Scope = _UNSAID,
-        user: Scope = _UNSAID,
-        org: Scope = _UNSAID,
+        request: Scope = _DEFAULT_SCOPE,
+        session: Scope = _DEFAULT_SCOPE,
+        user: Scope = _DEFAULT_SCOPE,
+        org: Scope = _DEFAULT_SCOPE,
     ) -> None:
         self.kind = kind
         # Blocks have retry policies of their own.
-        self._type = EntityType(kind, partial(serve, self), SessionRows, retry=Retry(attempts=1))
+        self._type = EntityType(kind, partial(_handle_message, self), SessionRows, retry=Retry(attempts=1))
         self.actions: Mapping[str, Action] = _actions(kind, actions)
         blocks = dict.fromkeys(block for action in self.actions.values() for block in action.block.walk())
         for block in blocks:
@@ -48,7 +54,7 @@ class Flow:
         scopes = {"request": request, "session": session, "user": user, "org": org}
         self.scopes: dict[str, MergedScope] = {}
         for name, scope in scopes.items():
-            self.scopes[name] = MergedScope(kind, name, scope, [block.needs for block in blocks])
+            self.scopes[name] = MergedScope(kind, name, scope, [block.declarations for block in blocks])
 
     def __repr__(self) -> str:
         return f"<flow {self.kind!r}>"
@@ -85,8 +91,7 @@ class Flow:
         """
         _check_runtime(runtime)
         if id is None:
-            env = runtime.engine.services.env
-            id = f"ephemeral_{env.clock.now() * 1000:.0f}_{env.new_id()}"
+            id = f"ephemeral_{runtime.node.now() * 1000:.0f}_{runtime.node.new_id()}"
         return Session(self, runtime, id, user_id, org_id, tenant_id)
 
     async def create_session(
@@ -100,7 +105,7 @@ class Flow:
     ) -> Session:
         """Create a session with a new `sess_` id."""
         _check_runtime(runtime)
-        session = Session(self, runtime, f"sess_{runtime.engine.services.env.new_id()}", user_id, org_id, tenant_id)
+        session = Session(self, runtime, f"sess_{runtime.node.new_id()}", user_id, org_id, tenant_id)
         await session.open(**metadata)
         return session
 
@@ -116,7 +121,7 @@ class Flow:
     ) -> Page[SessionInfo]:
         """A tenant's sessions: one user's, newest first, or with no user, everybody's by id."""
         _check_runtime(runtime)
-        return await listing.list_sessions(runtime, self.kind, user_id, org_id, tenant_id, limit, cursor)
+        return await list_sessions(runtime, self.kind, user_id, org_id, tenant_id, limit, cursor)
 
 
 def flows_of(registry: Registry) -> Mapping[str, Flow]:
@@ -137,3 +142,72 @@ def _actions(kind: str, given: object) -> dict[str, Action]:
         if not (isinstance(name, str) and _ACTION_NAME.fullmatch(name)) or name == OPEN:
             raise InvalidDefinition(f"{name!r} cannot name an action. Use 1 to 200 characters on one line with no /.")
     return {name: Action(name, as_block(block, f"Action {name!r} of flow {kind!r}")) for name, block in given.items()}
+
+
+async def _handle_message(flow: Flow, entity: Context[SessionRows]) -> Any:
+    match entity.wake:
+        case Message(payload, name):
+            if not isinstance(payload or {}, dict):
+                raise InvalidRequest(
+                    "A flow takes requests, not bare messages. Use `flow.session(runtime, id).run(action, input)`, "
+                    'or send {"input": ...} with the action as the message\'s type.'
+                )
+            envelope: Envelope = validate(Envelope, payload or {}, "A message to a session", InvalidRequest)
+            return await (_open(flow, entity, envelope) if name == OPEN else _run_action(flow, entity, name, envelope))
+        case ChildFinished() if not entity.pending and (waiting := entity.state.outputs.get(entity.run_id)):
+            entity.state.outputs.delete(entity.run_id)
+            return waiting["value"]
+    return None
+
+
+async def _open(flow: Flow, entity: Context[SessionRows], envelope: Envelope) -> None:
+    _clear_request_state(entity)
+    if envelope.input is not None:
+        await _bind(flow, entity, envelope)
+        put_metadata(entity, envelope.input)
+
+
+async def _run_action(flow: Flow, entity: Context[SessionRows], name: str | None, envelope: Envelope) -> Any:
+    action = flow.action(name)
+    input = action.load_input(envelope.input)
+    scopes = await OpenScopes(entity, await _bind(flow, entity, envelope), flow.scopes).open(action.resources)
+    _clear_request_state(entity)  # A request that was cancelled had no chance to.
+    begin_turn(entity, envelope.input)
+    try:
+        output = plain(await action.block.run(input, Frame(scopes)), f"The output of action {name!r}")
+    except BlockFailed:
+        if _clear_request_state(entity):
+            await entity.commit()
+        raise
+    _clear_request_state(entity)
+    end_turn(entity, output, flow.scopes["session"].history_window)
+    if entity.pending:
+        entity.state.outputs.insert({"key": entity.run_id, "value": output})
+    return output
+
+
+async def _bind(flow: Flow, entity: Context[SessionRows], envelope: Envelope) -> SessionBinding:
+    """The first request says whose the session is, and the first that names an org says which."""
+    binding = entity.state.session.get(ONLY)
+    if binding is None:
+        (id, tenant), user = session_at(entity.entity_url), envelope.user_id or ANONYMOUS
+        binding = SessionBinding(
+            id=id, user_id=user, org_id=envelope.org_id, tenant_id=tenant, birth=entity.run_id, created_at=entity.now()
+        )
+        entity.state.session.insert(binding)
+        index = await entity.mkdb(index_db(flow.kind, tenant, user), IndexRows, exist_ok=True, owned=False)
+        index.sessions.upsert({"key": id})
+    binding.admit(envelope.user_id, envelope.org_id)
+    if envelope.org_id and not binding.org_id:
+        binding.org_id = envelope.org_id
+        entity.state.session.upsert(binding)
+    return binding
+
+
+def _clear_request_state(entity: Context[SessionRows]) -> bool:
+    """Says whether there was any."""
+    collections = [rows for rows in (entity.state.request_fields, entity.state.request_entries) if len(rows)]
+    for rows in collections:
+        for row in rows:
+            rows.delete(row["key"])
+    return bool(collections)

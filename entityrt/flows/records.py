@@ -14,9 +14,9 @@ ONLY = "self"
 ITEM = "flow:item"
 LISTED = "flow:listed"
 JOURNAL = "flow:journal"
-NOTICE = "flow:notice"
+CLIENT_EVENT = "flow:notice"
 
-SPEAKS = "flow:speaks"
+STREAMS_TEXT = "flow:speaks"
 """The type of the emit by which a generator lets clients see its model's text."""
 
 OPEN = "flow:open"
@@ -41,7 +41,7 @@ class Metadata(BaseModel):
     tags: list[str] = []
 
 
-class Binding(BaseModel):
+class SessionBinding(BaseModel):
     """What a session is, and whose."""
 
     key: str = ONLY
@@ -68,7 +68,7 @@ class Binding(BaseModel):
             )
 
 
-class Window(BaseModel):
+class ItemWindow(BaseModel):
     """Where the items stood between requests. Any beyond `size` belong to a turn that has not completed."""
 
     key: str = ONLY
@@ -115,14 +115,14 @@ class StateRows(Schema):
 
 
 class SessionRows(StateRows):
-    session = Collection(Binding, type="flow:session")
-    window = Collection(Window, type="flow:window")
+    session = Collection(SessionBinding, type="flow:session")
+    window = Collection(ItemWindow, type="flow:window")
     items = Collection(Item, type=ITEM, primary_key="id")
     journal = Collection(JournalEntry, type=JOURNAL, primary_key="index")
     request_fields = Collection(type="flow:request_field")
     """With `request_entries`, the state of the running request and its sequencers."""
     request_entries = Collection(type="flow:request_entry")
-    notice = Collection(type=NOTICE)
+    notice = Collection(type=CLIENT_EVENT)
     """One row, written over for each client event: the log keeps them all, and live state does not grow."""
     outputs = Collection(type="flow:output")
     """Of requests that still wait for children that their blocks left running."""

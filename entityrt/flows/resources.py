@@ -9,10 +9,9 @@ from typing_extensions import TypeVar
 
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.errors import InvalidState, ResourceNotDeclared
-from entityrt.flows.state.cells import CONTENT, Edit
-from entityrt.flows.state.editing import Editor
-from entityrt.flows.state.handles import Place, StateHandle
-from entityrt.flows.state.models import require_model
+from entityrt.flows.shapes import require_model
+from entityrt.flows.state import OpenState, StateEditor, StateHandle
+from entityrt.flows.storage import CONTENT, FieldEdit
 from entityrt.flows.views import ClientView
 
 Level = Literal["session", "user", "org"]
@@ -47,7 +46,7 @@ def define_resource(
 ) -> Resource[M]:
     """`content` is the text until some is written. Clients see nothing of it without `client`.
 
-    `client` is a `ClientView` or its options, or True for all the state. `scope` places a resource
+    `client` is a `ClientView` or its options, or True for all the state. `scope` scopes a resource
     that a block lists under `resources`, and is "session" unless given.
     """
     model = require_model(state or NoState, "A resource's state")
@@ -67,7 +66,7 @@ def _view(client: ClientView | Mapping[str, Any] | bool | None) -> ClientView | 
         raise InvalidDefinition(f"A resource's `client` takes expose, derived, content and live: {error}.") from None
 
 
-def placed(resources: object, level: Level | None, owner: str) -> Iterator[tuple[Level, str, Resource]]:
+def resources_by_level(resources: object, level: Level | None, owner: str) -> Iterator[tuple[Level, str, Resource]]:
     """Check what `owner` declares at a level, or with None, at each resource's own."""
     if not isinstance(resources, Mapping):
         raise InvalidDefinition(f"The resources of {owner} map names to `define_resource(...)`, not {resources!r}.")
@@ -80,20 +79,20 @@ def placed(resources: object, level: Level | None, owner: str) -> Iterator[tuple
 
 
 class ResourceHandle(StateHandle[State]):
-    def __init__(self, place: Place, resource: Resource) -> None:
-        super().__init__(place)
+    def __init__(self, opened: OpenState, resource: Resource) -> None:
+        super().__init__(opened)
         self._resource = resource
 
     @property
     def content(self) -> str:
-        return str(self._place.cells.get(CONTENT, self._resource.content))
+        return str(self._opened.stored.get(CONTENT, self._resource.content))
 
     async def set_content(self, text: str, *, expected_version: int | None = None) -> bool:
         if not isinstance(text, str):
-            raise InvalidState(f"The content of the {self._place.shape.name} is text, not {type(text).__name__}.")
+            raise InvalidState(f"The content of the {self._opened.shape.name} is text, not {type(text).__name__}.")
 
-        def write(editor: Editor) -> list[Edit]:
-            return [] if text == self.content else editor.cells.put(CONTENT, text, divide=False)
+        def write(editor: StateEditor) -> list[FieldEdit]:
+            return [] if text == self.content else editor.stored.put(CONTENT, text, split=False)
 
         return await self._apply(write, expected_version)
 

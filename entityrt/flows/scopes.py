@@ -1,22 +1,85 @@
-"""A flow's scopes: what it says of them, merged with what its blocks say."""
+"""What blocks and flows declare about state and resources, and how a flow merges that into its four scopes."""
 
+import difflib
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from pydantic import BaseModel
 
-from entityrt.entities.model.options import require_count
+from entityrt.clock import Duration
+from entityrt.entities.model.options import Retry, require_count
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.addresses import scope_db
-from entityrt.flows.blocks.needs import Needs
 from entityrt.flows.errors import SchemaConflictError
-from entityrt.flows.records import Binding
-from entityrt.flows.resources import Level, Resource, placed
-from entityrt.flows.state.models import require_model
-from entityrt.flows.state.shapes import Declaration, Shape
+from entityrt.flows.records import SessionBinding
+from entityrt.flows.resources import LEVELS, Level, Resource, resources_by_level
+from entityrt.flows.shapes import StateDeclaration, StateShape, require_model
 from entityrt.flows.views import ClientView, Derive
+
+
+class BlockOptions(TypedDict, total=False):
+    description: str
+    """For a model that has the block as a tool. By default, the function's docstring."""
+    input_schema: Any
+    output_schema: Any
+    retry: Retry
+    timeout: Duration
+    request_state: type[BaseModel]
+    session_state: type[BaseModel]
+    user_state: type[BaseModel]
+    org_state: type[BaseModel]
+    sequencer_state: type[BaseModel]
+    """What the block uses of the nearest sequencer's state."""
+    targets: Mapping[str, type[BaseModel]]
+    """What it uses of the state of ancestors, by their names."""
+    resources: Mapping[str, Resource]
+    """Each in the scope that its definition names."""
+    session_resources: Mapping[str, Resource]
+    user_resources: Mapping[str, Resource]
+    org_resources: Mapping[str, Resource]
+
+
+@dataclass(frozen=True, slots=True)
+class BlockDeclarations:
+    by: str
+    """Such as "block 'counter'"."""
+    states: Mapping[str, type[BaseModel]] = field(default_factory=dict)
+    """By scope, with "sequencer" as a fifth."""
+    targets: Mapping[str, type[BaseModel]] = field(default_factory=dict)
+    resources: Mapping[Level, Mapping[str, Resource]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, by: str, options: Mapping[str, Any]) -> "BlockDeclarations":
+        _check_names(by, options)
+        given = {name: value for name, value in options.items() if value is not None}
+        states = {
+            name.removesuffix("_state"): require_model(model, f"`{name}` of {by}")
+            for name, model in given.items()
+            if name.endswith("_state")
+        }
+        if not isinstance(targets := given.get("targets", {}), Mapping):
+            raise InvalidDefinition(f"`targets` of {by} maps the names of ancestors to models, not {targets!r}.")
+        for name, model in targets.items():
+            require_model(model, f"Target {name!r} of {by}")
+        resources: dict[Level, dict[str, Resource]] = {}
+        for at in (None, *LEVELS):
+            for level, name, resource in resources_by_level(
+                given.get(f"{at}_resources" if at else "resources", {}), at, by
+            ):
+                resources.setdefault(level, {})[name] = resource
+        return cls(by, states, targets, resources)
+
+
+def _check_names(by: str, options: Mapping[str, Any]) -> None:
+    known = list(BlockOptions.__annotations__)
+    for name in options:
+        if name not in known:
+            close = difflib.get_close_matches(name.replace("project", "org"), known, n=1, cutoff=0.4)
+            hint = f"Did you mean `{close[0]}`?" if close else f"It takes: {', '.join(known)}."
+            raise InvalidDefinition(f"There is no option `{name}` for {by}. {hint}")
+
 
 _warned: set[tuple[str, str]] = set()
 
@@ -41,17 +104,17 @@ class Scope:
     """The old name of `derived`."""
 
 
-class Held(NamedTuple):
+class FlowResource(NamedTuple):
     """A resource of a flow."""
 
     resource: Resource
-    shape: Shape
-    is_ambient: bool
+    shape: StateShape
+    always_loaded: bool
     """Whether only the flow declares it, so that it is there for every action."""
 
 
 class MergedScope:
-    def __init__(self, kind: str, name: Level | str, scope: Scope, needs: Iterable[Needs]) -> None:
+    def __init__(self, kind: str, name: Level | str, scope: Scope, declarations: Iterable[BlockDeclarations]) -> None:
         owner = f"the {name} scope of flow {kind!r}"
         if not isinstance(scope, Scope):
             raise InvalidDefinition(f"`{name}` of flow {kind!r} must be a `Scope(...)`, not {scope!r}.")
@@ -60,43 +123,47 @@ class MergedScope:
         self.history_window = scope.history_window
         require_count(scope.history_window, "history_window")
         self._kind = kind
-        needs = list(needs)
+        declarations = list(declarations)
         own = (
-            [Declaration(require_model(scope.state, f"The state of {owner}"), f"flow {kind!r}")] if scope.state else []
+            [StateDeclaration(require_model(scope.state, f"The state of {owner}"), f"flow {kind!r}")]
+            if scope.state
+            else []
         )
-        bubbled = (self._declared(need.states[name], need.by) for need in needs if name in need.states)
-        self.shape = Shape(f"{name} state", [*own, *bubbled])
+        bubbled = (
+            self._declared(declared.states[name], declared.by) for declared in declarations if name in declared.states
+        )
+        self.shape = StateShape(f"{name} state", [*own, *bubbled])
         self.view = ClientView(scope.expose, _derived(kind, name, scope), live=True)
         self.view.check(self.shape, owner)
-        self.resources = self._resources(scope, needs, owner)
+        self.resources = self._resources(scope, declarations, owner)
 
-    def _resources(self, scope: Scope, needs: list[Needs], owner: str) -> dict[str, Held]:
+    def _resources(self, scope: Scope, declarations: list[BlockDeclarations], owner: str) -> dict[str, FlowResource]:
         if scope.resources and self.name == "request":
             raise InvalidDefinition(f"A resource outlives a request, so {owner} can have none.")
         level: Level = self.name  # type: ignore[assignment]
-        own = {name: resource for _, name, resource in placed(scope.resources, level, owner)}
+        own = {name: resource for _, name, resource in resources_by_level(scope.resources, level, owner)}
         bubbled: dict[str, tuple[Resource, str]] = {}
-        for need in needs:
-            for name, resource in need.resources.get(level, {}).items():
-                first, by = bubbled.setdefault(name, (resource, need.by))
+        for declared in declarations:
+            for name, resource in declared.resources.get(level, {}).items():
+                first, by = bubbled.setdefault(name, (resource, declared.by))
                 if name not in own and replace(first, scope=None) != replace(resource, scope=None):
                     raise SchemaConflictError(
-                        f"The {level} resource {name!r} is defined one way in {by}, and another in {need.by}. "
+                        f"The {level} resource {name!r} is defined one way in {by}, and another in {declared.by}. "
                         "Share one definition, or declare it on the flow, which wins."
                     )
-        held = {name: self._held(name, resource, by, is_ambient=False) for name, (resource, by) in bubbled.items()}
-        return held | {name: self._held(name, own[name], None, is_ambient=name not in held) for name in own}
+        held = {name: self._held(name, resource, by, always_loaded=False) for name, (resource, by) in bubbled.items()}
+        return held | {name: self._held(name, own[name], None, always_loaded=name not in held) for name in own}
 
-    def _held(self, name: str, resource: Resource, by: str | None, *, is_ambient: bool) -> Held:
-        shape = Shape(f"{self.name} resource {name!r}", [self._declared(resource.state, by)])
+    def _held(self, name: str, resource: Resource, by: str | None, *, always_loaded: bool) -> FlowResource:
+        shape = StateShape(f"{self.name} resource {name!r}", [self._declared(resource.state, by)])
         if resource.client:
             resource.client.check(shape, f"the {shape.name}")
-        return Held(resource, shape, is_ambient)
+        return FlowResource(resource, shape, always_loaded)
 
-    def _declared(self, model: type[BaseModel], by: str | None) -> Declaration:
-        return Declaration(model, f"{f'{by} of ' if by else ''}flow {self._kind!r}")
+    def _declared(self, model: type[BaseModel], by: str | None) -> StateDeclaration:
+        return StateDeclaration(model, f"{f'{by} of ' if by else ''}flow {self._kind!r}")
 
-    def db(self, binding: Binding, resource: str | None = None) -> str | None:
+    def db(self, binding: SessionBinding, resource: str | None = None) -> str | None:
         """The db that holds a session's share of this scope, or one resource. None if it has no org."""
         owner = {"session": binding.birth, "user": binding.user_id, "org": binding.org_id}[self.name]
         is_shared = self.name != "session" and not self.isolated

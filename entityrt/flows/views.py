@@ -6,9 +6,8 @@ from inspect import iscoroutinefunction
 from typing import Any
 
 from entityrt.errors import InvalidDefinition
-from entityrt.flows.state.cells import CONTENT, UNSET, Cells, Edit
-from entityrt.flows.state.models import Document
-from entityrt.flows.state.shapes import Shape
+from entityrt.flows.shapes import Document, StateShape
+from entityrt.flows.storage import CONTENT, UNSET, FieldEdit, StoredState
 
 Derive = Callable[[Any], Any]
 
@@ -24,10 +23,10 @@ class ClientView:
     live: bool = False
     """Whether change events carry the change."""
 
-    def fields(self, shape: Shape) -> Collection[str]:
+    def fields(self, shape: StateShape) -> Collection[str]:
         return shape.owners.keys() if self.expose is None else self.expose
 
-    def check(self, shape: Shape, owner: str) -> None:
+    def check(self, shape: StateShape, owner: str) -> None:
         if isinstance(self.expose, str):
             raise InvalidDefinition(f"`expose` of {owner} takes a list of names: `expose=[{self.expose!r}]`.")
         for name in self.fields(shape):
@@ -44,11 +43,11 @@ class ClientView:
             if not callable(derive) or iscoroutinefunction(derive):
                 raise InvalidDefinition(f"Derived value {name!r} of {owner} must be a plain function of `ctx`.")
 
-    def exposed(self, shape: Shape, cells: Cells) -> Document:
-        stored = cells.read(self.fields(shape), shape.defaults)
-        return {name: shape.project(name, value) for name, value in stored.items()}
+    def exposed(self, shape: StateShape, stored: StoredState) -> Document:
+        values = stored.read(self.fields(shape), shape.defaults)
+        return {name: shape.project(name, value) for name, value in values.items()}
 
-    def change(self, shape: Shape, edits: Sequence[Edit]) -> Document:
+    def change(self, shape: StateShape, edits: Sequence[FieldEdit]) -> Document:
         """What a client may learn of some edits, and whether it must fetch a snapshot to learn the rest."""
         fields = self.fields(shape)
         seen = [edit for edit in edits if edit.field in fields or (edit.field == CONTENT and self.content)]
@@ -59,7 +58,7 @@ class ClientView:
         return {"delta": [_operation(shape, edit) for edit in told], "stale": stale}
 
 
-def _operation(shape: Shape, edit: Edit) -> Document:
+def _operation(shape: StateShape, edit: FieldEdit) -> Document:
     name, part, value = edit
     if part is None:
         return {"op": "set", "path": [name], "value": shape.project(name, value)}

@@ -51,4 +51,4 @@ async def events_of(request: Request, after=None):
 
 
 async def heads(runtime: Runtime) -> dict[str, int]:
-    return {stream.name: stream.head async for stream in all_streams(runtime.engine.services.store)}
+    return {stream.name: stream.head async for stream in all_streams(runtime.node.store)}

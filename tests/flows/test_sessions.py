@@ -15,9 +15,9 @@ from entityrt.flows import (
     UnknownAction,
     UserBindingMismatchError,
     handler,
+    handles,
     sequencer,
 )
-from entityrt.flows.running import handles
 from tests.flows.running import Count, counter, heads, running, session_of
 
 

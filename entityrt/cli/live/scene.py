@@ -195,7 +195,7 @@ def _is_flow_bookkeeping(event: Event) -> bool:
     if not event.type.startswith("flow:"):
         return False
     from entityrt.flows.records import JOURNAL
-    from entityrt.flows.state.cells import VERSION
+    from entityrt.flows.storage import VERSION
 
     is_state = event.type.endswith(("field", "entry")) and not event.key.endswith(VERSION)
     return not (is_state or event.type == JOURNAL)

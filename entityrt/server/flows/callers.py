@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from entityrt.flows import (
     Flow,
     OrgBindingMismatchError,
+    Request,
     RequestNotFound,
     Session,
     SessionNotFound,
@@ -15,9 +16,8 @@ from entityrt.flows import (
 )
 from entityrt.runtime import Runtime
 from entityrt.server.errors import HttpError
-from entityrt.server.flows.wire import Claims, split_request_id
+from entityrt.server.flows.models import Claims, split_request_id
 from entityrt.server.requests import HttpRequest
-from entityrt.server.requests import HttpRequest as FlowRequest
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +45,7 @@ class Caller:
     async def session(self, flow: Flow, id: str | None) -> Session:
         """A session that is the caller's, or nobody's yet."""
         session = flow.session(self.runtime, id, user_id=self.user_id, org_id=self.org_id, tenant_id=self.tenant_id)
-        with unseen(session.id), suppress(SessionNotFound):
+        with hiding_other_users(session.id), suppress(SessionNotFound):
             # Someone who has left an org must not reach its state through a session that they began there.
             if (await session.info()).org_id and self.is_verified and self.org_id is None:
                 raise OrgBindingMismatchError(
@@ -53,7 +53,7 @@ class Caller:
                 )
         return session
 
-    async def request(self, flow: Flow, id: str) -> tuple[Session, FlowRequest]:
+    async def request(self, flow: Flow, id: str) -> tuple[Session, Request]:
         run, session_id = split_request_id(id)
         try:
             session = await self.session(flow, session_id)
@@ -67,7 +67,7 @@ def no_session(id: str) -> SessionNotFound:
 
 
 @contextmanager
-def unseen(id: str) -> Iterator[None]:
+def hiding_other_users(id: str) -> Iterator[None]:
     """Another user's session is refused in the very words for one that does not exist."""
     try:
         yield

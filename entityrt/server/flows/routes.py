@@ -20,8 +20,8 @@ from entityrt.flows import (
 from entityrt.history.sources import stream_info
 from entityrt.logs import warn
 from entityrt.server.errors import HttpError, Statuses
-from entityrt.server.flows import wire
-from entityrt.server.flows.callers import Caller, no_session, unseen
+from entityrt.server.flows import models
+from entityrt.server.flows.callers import Caller, hiding_other_users, no_session
 from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream, sse
 from entityrt.server.routing import Routes
@@ -35,29 +35,29 @@ _RESUME = {"Last-Event-ID": "Send the events after this one."}
 
 
 @routes.on("GET", "")
-async def list_flows(request: HttpRequest) -> wire.Flows:
+async def list_flows(request: HttpRequest) -> models.FlowList:
     """The application's flows and their actions."""
     flows = flows_of(request.runtime.registry).values()
-    return wire.Flows(flows=[wire.FlowInfo(kind=flow.kind, actions=list(flow.actions)) for flow in flows])
+    return models.FlowList(flows=[models.FlowInfo(kind=flow.kind, actions=list(flow.actions)) for flow in flows])
 
 
 @routes.on("POST", "/{kind}/sessions", status=201)
-async def create_session(request: HttpRequest, kind: str, body: wire.Creating) -> wire.Session:
+async def create_session(request: HttpRequest, kind: str, body: models.CreateSessionBody) -> models.SessionResponse:
     """Create a session. Given the id of one that exists, set its metadata."""
     caller = Caller.of(request, body)
     flow = caller.flow(kind)
-    id = body.session_id or f"sess_{request.services.env.new_id()}"
+    id = body.session_id or f"sess_{request.runtime.node.new_id()}"
     session = await caller.session(flow, id)
     metadata = body.model_dump(include={"title", "description", "tags"}, exclude_unset=True)
     try:
-        with unseen(id):
-            return wire.Session.of(kind, await session.open(**metadata))
+        with hiding_other_users(id):
+            return models.SessionResponse.of(kind, await session.open(**metadata))
     except RunFailed:  # Its text is not for clients.
         raise HttpError(409, f"Session {id!r} could not be opened. The server's log says why.") from None
 
 
 @routes.on("GET", "/{kind}/sessions")
-async def list_sessions(request: HttpRequest, kind: str, query: wire.Paging) -> wire.Sessions:
+async def list_sessions(request: HttpRequest, kind: str, query: models.PageQuery) -> models.SessionList:
     """A user's sessions, newest first."""
     caller = Caller.of(request, query)
     page = await caller.flow(kind).list_sessions(
@@ -68,24 +68,26 @@ async def list_sessions(request: HttpRequest, kind: str, query: wire.Paging) -> 
         limit=query.limit,
         cursor=query.cursor,
     )
-    return wire.Sessions(sessions=[wire.Session.of(kind, info) for info in page.items], next_cursor=page.next_cursor)
+    return models.SessionList(
+        sessions=[models.SessionResponse.of(kind, info) for info in page.items], next_cursor=page.next_cursor
+    )
 
 
 @routes.on("GET", "/sessions/{session_id}/state")
-async def session_state(request: HttpRequest, session_id: str, query: wire.Looking) -> wire.SessionState:
+async def session_state(request: HttpRequest, session_id: str, query: models.SessionStateQuery) -> models.SessionState:
     """A session's client data, and a page of its items."""
     flow, session = await _find(Caller.of(request, query), session_id, query.flow_kind)
     snapshot = await _snapshot(session)
     # Read second, so that the items include all that the snapshot's `event_id` covers.
     items = await session.items(limit=query.limit, cursor=query.cursor)
-    return wire.SessionState(
-        session=wire.Session.of(flow.kind, snapshot.session) if snapshot.session else None,
+    return models.SessionState(
+        session=models.SessionResponse.of(flow.kind, snapshot.session) if snapshot.session else None,
         client_data=snapshot.client_data,
         resources=snapshot.resources,
         versions=snapshot.versions,
         event_id=snapshot.event_id,
-        open_requests=[wire.request_id(run, session_id) for run in snapshot.open_requests],
-        items=[wire.Item.of(item, session_id) for item in items.items],
+        open_requests=[models.request_id(run, session_id) for run in snapshot.open_requests],
+        items=[models.ItemResponse.of(item, session_id) for item in items.items],
         next_cursor=items.next_cursor,
     )
 
@@ -95,7 +97,7 @@ async def _find(caller: Caller, id: str, kind: str | None) -> tuple[Flow, Sessio
     for flow in flows_of(caller.runtime.registry).values() if kind is None else [caller.flow(kind)]:
         with suppress(SessionNotFound):
             session = await caller.session(flow, id)
-            if await stream_info(caller.runtime.engine.services.store, session.url):
+            if await stream_info(caller.runtime.node.store, session.url):
                 found.append((flow, session))
     if len(found) > 1:
         kinds = ", ".join(flow.kind for flow, _ in found)
@@ -121,17 +123,19 @@ async def _snapshot(session: Session) -> Snapshot:
 
 
 @routes.on("POST", "/{kind}/actions/{action}", status=202, headers=_KEY)
-async def run_action(request: HttpRequest, kind: str, action: str, body: wire.Acting) -> wire.Accepted:
+async def run_action(
+    request: HttpRequest, kind: str, action: str, body: models.RunActionBody
+) -> models.RequestAccepted:
     """Start an action. The answer comes once the request is durable, and its events tell the rest."""
     caller = Caller.of(request, body)
     session = await caller.session(caller.flow(kind), body.session_id)
-    with unseen(session.id):
+    with hiding_other_users(session.id):
         started = await session.start(action, body.input, idempotency_key=request.idempotency_key)
-    return wire.Accepted(request_id=wire.request_id(started.id, session.id))
+    return models.RequestAccepted(request_id=models.request_id(started.id, session.id))
 
 
 @routes.on("GET", "/{kind}/requests/{request_id}/stream", media_type="text/event-stream", headers=_RESUME)
-async def request_events(request: HttpRequest, kind: str, request_id: str, query: wire.Resuming) -> EventStream:
+async def request_events(request: HttpRequest, kind: str, request_id: str, query: models.EventsQuery) -> EventStream:
     """A request's events, up to its last. Disconnecting cancels nothing."""
     caller = Caller.of(request, query)
     after = _event_id(request.fields.get("last-event-id")) or query.after
@@ -140,7 +144,7 @@ async def request_events(request: HttpRequest, kind: str, request_id: str, query
     async def events() -> AsyncGenerator[bytes, None]:
         async with aclosing(found.events(after)) as happening:
             async for event in happening:
-                data = to_json(wire.event(event, session.id), by_alias=True).decode()
+                data = to_json(models.event(event, session.id), by_alias=True).decode()
                 yield sse(data, event=event.type, id=event.id)
 
     return EventStream(request, events())
@@ -153,8 +157,8 @@ def _event_id(header: str | None) -> int | None:
 
 
 @routes.on("POST", "/{kind}/requests/{request_id}/abort")
-async def abort_request(request: HttpRequest, kind: str, request_id: str, body: wire.Claims) -> wire.Aborted:
+async def abort_request(request: HttpRequest, kind: str, request_id: str, body: models.Claims) -> models.AbortResult:
     """Cancel a request, queued or running. What it has written stays."""
     caller = Caller.of(request, body)
     _, found = await caller.request(caller.flow(kind), request_id)
-    return wire.Aborted(aborted=await found.abort())
+    return models.AbortResult(aborted=await found.abort())

@@ -1,4 +1,7 @@
-"""A session's items: all are in its log, and those of the latest turns in its live state."""
+"""A session's items, which are the pieces of its conversation.
+
+Every item stays in the session's log. Only the items of the latest turns, the window, stay in its live state.
+"""
 
 from collections.abc import Mapping
 from itertools import groupby
@@ -7,7 +10,7 @@ from typing import Any, TypedDict, Unpack, cast
 from entityrt.agents.memory import tokens_in
 from entityrt.entities.api.context import Context
 from entityrt.errors import InvalidValue
-from entityrt.flows.records import ONLY, Item, SessionRows, Window
+from entityrt.flows.records import ONLY, Item, ItemWindow, SessionRows
 from entityrt.state.values import plain
 
 
@@ -105,11 +108,11 @@ def check_limits(**limits: object) -> None:
             raise InvalidValue(f"`{name}` must be a whole number, 0 or more, not {limit!r}.")
 
 
-def _window(entity: Context[SessionRows]) -> Window:
-    return entity.state.window.get(ONLY) or Window()
+def _window(entity: Context[SessionRows]) -> ItemWindow:
+    return entity.state.window.get(ONLY) or ItemWindow()
 
 
-def _add(entity: Context[SessionRows], window: Window, content: object, **fields: Any) -> Item:
+def _add(entity: Context[SessionRows], window: ItemWindow, content: object, **fields: Any) -> Item:
     items = entity.state.items
     id, turn = window.next_id + len(items) - window.size, window.turns + 1
     item = Item(id=id, request_id=entity.run_id, turn=turn, content=content, created_at=entity.now(), **fields)

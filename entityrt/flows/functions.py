@@ -1,4 +1,4 @@
-"""Users' functions of an input and a context: how they are called, and the types that they declare."""
+"""Calls the functions that users give to blocks, and validates values against the functions' annotations."""
 
 import inspect
 import typing
@@ -12,7 +12,7 @@ from entityrt.errors import InvalidDefinition, InvalidValue
 from entityrt.state.values import codec, explain
 
 
-class Function:
+class UserFunction:
     """It may be async or plain, and may leave out `ctx`, or both parameters."""
 
     def __init__(self, fn: Callable[..., Any], what: str) -> None:

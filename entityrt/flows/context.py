@@ -1,9 +1,11 @@
-"""The `ctx` that a block is given."""
+"""The `ctx` that a block is given, and the frames through which it finds the state of the blocks around it."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from random import Random
-from typing import TYPE_CHECKING, Any, Generic, overload
+from typing import TYPE_CHECKING, Any, Generic, Protocol, overload
 
 from pydantic import BaseModel
 from typing_extensions import TypeVar
@@ -11,13 +13,66 @@ from typing_extensions import TypeVar
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.sources import db
 from entityrt.errors import DbNotFound, StepConflict
-from entityrt.flows.running.frames import Frame
-from entityrt.flows.running.handles import ScopeHandle, SessionHandle
-from entityrt.flows.state.handles import StateHandle
+from entityrt.flows.errors import AmbiguousTargetError
+from entityrt.flows.handles import OpenScopes, ScopeHandle, SessionHandle
+from entityrt.flows.scopes import BlockDeclarations
+from entityrt.flows.shapes import StateShape
+from entityrt.flows.state import StateHandle
 from entityrt.state.schemas import Schema
 
 if TYPE_CHECKING:
     from structlog.typing import FilteringBoundLogger
+
+
+class FramedBlock(Protocol):
+    """The parts of a `Block` that a frame uses."""
+
+    name: str
+    declarations: BlockDeclarations
+
+    @property
+    def is_sequencer(self) -> bool: ...
+    @property
+    def children(self) -> Sequence[object]: ...
+    @property
+    def shape(self) -> StateShape: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """One execution of a block, or with no block, the request itself."""
+
+    scopes: OpenScopes
+    block: FramedBlock | None = None
+    parent: "Frame | None" = None
+    key: str = ""
+    """Tells this execution's state from that of others, and is the same after a crash."""
+
+    def inside(self, block: FramedBlock) -> "Frame":
+        """Call it in the block's own step."""
+        holds_state = block.is_sequencer or block.children
+        return Frame(self.scopes, block, self, self.scopes.entity.idempotency_key if holds_state else "")
+
+    def sequencer(self, model: type[BaseModel] | None) -> StateHandle[Any] | None:
+        return next((frame._handle(block, model) for frame, block in self._ancestors() if block.is_sequencer), None)
+
+    def target(self, name: str, model: type[BaseModel] | None) -> StateHandle[Any] | None:
+        found = [frame._handle(block, model) for frame, block in self._ancestors() if block.name == name]
+        if len(found) > 1:
+            path = " > ".join(reversed([block.name for _, block in self._ancestors()]))
+            raise AmbiguousTargetError(f"{len(found)} ancestors are named {name!r} in {path}. Rename all but one.")
+        return found[0] if found else None
+
+    def _ancestors(self) -> Iterator[tuple["Frame", FramedBlock]]:
+        """Nearest first. A sequencer's own functions count as inside it."""
+        frame = self if self.block and self.block.is_sequencer else self.parent
+        while frame and frame.block:
+            yield frame, frame.block
+            frame = frame.parent
+
+    def _handle(self, block: FramedBlock, model: type[BaseModel] | None) -> StateHandle[Any]:
+        return StateHandle(self.scopes.block_state(block.name, block.shape, self.key), model)
+
 
 SessionState = TypeVar("SessionState", default=Any)
 UserState = TypeVar("UserState", default=Any)
@@ -34,9 +89,9 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
     def __init__(self, frame: Frame) -> None:
         assert frame.block is not None
         self._frame = frame
-        self._places = frame.places
-        self._needs = frame.block.needs
-        entity: Context[Any] = frame.places.entity
+        self._scopes = frame.scopes
+        self._declarations = frame.block.declarations
+        entity: Context[Any] = frame.scopes.entity
         self.entity = entity
         """The session entity's own context. What follows is the part of it that blocks need most."""
         self.entity_url, self.settings = entity.entity_url, entity.settings
@@ -50,22 +105,22 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
 
     @cached_property
     def session(self) -> SessionHandle[SessionState]:
-        return SessionHandle(self._places, self._needs.states.get("session"))
+        return SessionHandle(self._scopes, self._declarations.states.get("session"))
 
     @cached_property
     def user(self) -> ScopeHandle[UserState]:
-        return self._scope("user", self._places.binding.user_id)
+        return self._scope("user", self._scopes.binding.user_id)
 
     @cached_property
     def org(self) -> ScopeHandle[OrgState] | None:
         """None if the session has no org."""
-        id = self._places.binding.org_id
+        id = self._scopes.binding.org_id
         return None if id is None else self._scope("org", id)
 
     @property
     def sequencer(self) -> StateHandle[SequencerState] | None:
         """The state of the nearest sequencer around the block, if there is one."""
-        return self._frame.sequencer(self._needs.states.get("sequencer"))
+        return self._frame.sequencer(self._declarations.states.get("sequencer"))
 
     @property
     def targets(self) -> "Targets":
@@ -77,7 +132,7 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
     def get_target(self, name: str) -> StateHandle[Any] | None: ...
     def get_target(self, name: str, model: type[BaseModel] | None = None) -> StateHandle[Any] | None:
         """The state of the ancestor with this name, if there is one. Two raise `AmbiguousTargetError`."""
-        return self._frame.target(name, model or self._needs.targets.get(name))
+        return self._frame.target(name, model or self._declarations.targets.get(name))
 
     async def mkdb(self, id: str, schema: type[S], *, exist_ok: bool = False, owned: bool = True) -> S:
         """Like `Context.mkdb`. With `exist_ok`, the db is made at once."""
@@ -107,9 +162,9 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
         return self.entity.log
 
     def _scope(self, name: str, id: str) -> ScopeHandle[Any]:
-        places = self._places
-        model, identity = self._needs.states.get(name), places.binding.identity(id)
-        return ScopeHandle(places.state(name), model, identity, places.resources(name))
+        scopes = self._scopes
+        model, identity = self._declarations.states.get(name), scopes.binding.identity(id)
+        return ScopeHandle(scopes.state(name), model, identity, scopes.resources(name))
 
 
 class Targets:
@@ -119,10 +174,10 @@ class Targets:
         self._ctx = ctx
 
     def __getitem__(self, name: str) -> StateHandle[Any] | None:
-        needs = self._ctx._needs
-        if name not in needs.targets:
+        declarations = self._ctx._declarations
+        if name not in declarations.targets:
             raise AttributeError(
-                f"{name!r} is not among the `targets` of {needs.by}. Declare it there, or use `ctx.get_target`."
+                f"{name!r} is not among the `targets` of {declarations.by}. Declare it there, or use `ctx.get_target`."
             )
         return self._ctx.get_target(name)
 

@@ -1,11 +1,11 @@
-"""State as rows: one for each field, list item and record entry, so that a write stores only its change."""
+"""Stores a piece of state as one row for each field, list item and dict entry, so a write stores only its change."""
 
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from entityrt.entities.model.records import digest
-from entityrt.flows.state.models import Document
+from entityrt.flows.shapes import Document
 from entityrt.state.rows import Rows
 
 CONTENT = "@content"
@@ -17,7 +17,7 @@ _LONGEST_NAME = 200
 UNSET: Any = object()
 
 
-class Edit(NamedTuple):
+class FieldEdit(NamedTuple):
     """A field, or one item or entry of it, taking a value or with `UNSET`, going."""
 
     field: str
@@ -25,7 +25,7 @@ class Edit(NamedTuple):
     value: Any
 
 
-class Cells:
+class StoredState:
     """One piece of state. A prefix keeps it apart from others in the same two collections.
 
     A field's own row holds its `value`; or for a list, the `start` and `length` of its items' rows;
@@ -39,10 +39,10 @@ class Cells:
 
     @property
     def version(self) -> int:
-        return int((self._head(VERSION) or {"value": 0})["value"])
+        return int((self._field_row(VERSION) or {"value": 0})["value"])
 
     def advance(self) -> int:
-        self._put_head(VERSION, value=(version := self.version + 1))
+        self._put_field_row(VERSION, value=(version := self.version + 1))
         return version
 
     def read(self, names: Iterable[str], defaults: Mapping[str, Any]) -> Document:
@@ -50,7 +50,7 @@ class Cells:
         return {name: value for name, value in found if value is not UNSET}
 
     def get(self, name: str, default: Any = UNSET) -> Any:
-        head = self._head(name)
+        head = self._field_row(name)
         if head is None:
             return default
         if "length" in head:
@@ -60,9 +60,9 @@ class Cells:
             return {row["name"]: row["value"] for row in self._entries if row["field"] == head["key"]}
         return head["value"]
 
-    def is_divided(self, name: str) -> bool:
+    def has_part_rows(self, name: str) -> bool:
         """Whether the field is stored as items or entries, which `push` and `put_entry` need."""
-        head = self._head(name)
+        head = self._field_row(name)
         return head is not None and "value" not in head
 
     def entry(self, name: str, key: str) -> Any:
@@ -71,47 +71,47 @@ class Cells:
 
     # Writing
 
-    def put(self, name: str, value: Any, *, divide: bool) -> list[Edit]:
-        """Replace a field. With `divide`, a list or dict gets a row for each part."""
-        head, old = self._head(name) or {}, self.get(name)
-        if divide and isinstance(value, list) and "length" in head:
+    def put(self, name: str, value: Any, *, split: bool) -> list[FieldEdit]:
+        """Replace a field. With `split`, a list or dict gets a row for each part."""
+        head, old = self._field_row(name) or {}, self.get(name)
+        if split and isinstance(value, list) and "length" in head:
             return self._put_list(name, head["start"], old, value)
-        if divide and isinstance(value, dict) and "record" in head:
+        if split and isinstance(value, dict) and "record" in head:
             return self._put_record(name, old, value)
         if "length" in head:
             self._put_list(name, head["start"], old, [])
         elif "record" in head:
             self._put_record(name, old, {})
-        if divide and isinstance(value, list):
+        if split and isinstance(value, list):
             self._put_list(name, 0, [], value)
-        elif divide and isinstance(value, dict):
-            self._put_head(name, record=True)
+        elif split and isinstance(value, dict):
+            self._put_field_row(name, record=True)
             self._put_record(name, {}, value)
         else:
-            self._put_head(name, value=value)
-        return [Edit(name, None, value)]
+            self._put_field_row(name, value=value)
+        return [FieldEdit(name, None, value)]
 
-    def push(self, name: str, item: Any) -> Edit:
-        head = self._head(name)
+    def push(self, name: str, item: Any) -> FieldEdit:
+        head = self._field_row(name)
         assert head is not None
         self._fields.upsert({"key": self._key(name, head["start"] + head["length"]), "value": item})
-        self._put_head(name, start=head["start"], length=head["length"] + 1)
-        return Edit(name, head["length"], item)
+        self._put_field_row(name, start=head["start"], length=head["length"] + 1)
+        return FieldEdit(name, head["length"], item)
 
-    def put_entry(self, name: str, key: str, value: Any) -> Edit:
+    def put_entry(self, name: str, key: str, value: Any) -> FieldEdit:
         row = self._key(name, key)
         if value is UNSET:
             self._entries.delete(row)
         else:
             self._entries.upsert({"key": row, "field": self._prefix + name, "name": key, "value": value})
-        return Edit(name, key, value)
+        return FieldEdit(name, key, value)
 
-    def _put_record(self, name: str, old: Document, new: Document) -> list[Edit]:
+    def _put_record(self, name: str, old: Document, new: Document) -> list[FieldEdit]:
         gone = dict.fromkeys((key for key in old if key not in new), UNSET)
         changed = {key: value for key, value in new.items() if not same(old.get(key, UNSET), value)}
         return [self.put_entry(name, key, value) for key, value in (gone | changed).items()]
 
-    def _put_list(self, name: str, start: int, old: list[Any], new: list[Any]) -> list[Edit]:
+    def _put_list(self, name: str, start: int, old: list[Any], new: list[Any]) -> list[FieldEdit]:
         before, after = [*map(_text, old)], [*map(_text, new)]
         shift = _best_shift(before, after)
         for index in range(len(old)):
@@ -121,15 +121,15 @@ class Cells:
         for index in changed:
             self._fields.upsert({"key": self._key(name, start + shift + index), "value": new[index]})
         if shift or len(new) != len(old) or not old:
-            self._put_head(name, start=start + shift, length=len(new))
+            self._put_field_row(name, start=start + shift, length=len(new))
         if shift or len(new) < len(old):
-            return [Edit(name, None, UNSET)]  # Telling every item's new place would cost the whole list.
-        return [Edit(name, index, new[index]) for index in changed]
+            return [FieldEdit(name, None, UNSET)]  # Telling every item's new place would cost the whole list.
+        return [FieldEdit(name, index, new[index]) for index in changed]
 
-    def _head(self, name: str) -> Document | None:
+    def _field_row(self, name: str) -> Document | None:
         return self._fields.get(self._prefix + name)
 
-    def _put_head(self, name: str, **row: Any) -> None:
+    def _put_field_row(self, name: str, **row: Any) -> None:
         self._fields.upsert({"key": self._prefix + name, **row})
 
     def _key(self, name: str, part: int | str) -> str:

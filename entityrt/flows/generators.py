@@ -1,4 +1,4 @@
-"""Generators: blocks that ask a model, on the durable agents."""
+"""Generators: blocks that ask a model. Each model request and tool call is a step."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,15 +8,12 @@ from pydantic import TypeAdapter
 
 from entityrt.agents.running import ask, load_pydantic_ai
 from entityrt.errors import InvalidDefinition, InvalidValue
-from entityrt.flows.actions import Action
-from entityrt.flows.blocks.block import Block, failing_as
-from entityrt.flows.blocks.functions import Function
-from entityrt.flows.blocks.handlers import BlockLike, as_block
-from entityrt.flows.blocks.needs import BlockOptions
-from entityrt.flows.records import SPEAKS, Item
-from entityrt.flows.running.context import BlockContext
-from entityrt.flows.running.frames import Frame
-from entityrt.flows.running.items import HistoryLimit, history_limit
+from entityrt.flows.blocks import Action, Block, BlockLike, as_block, failing_as
+from entityrt.flows.context import BlockContext, Frame
+from entityrt.flows.functions import UserFunction
+from entityrt.flows.items import HistoryLimit, history_limit
+from entityrt.flows.records import STREAMS_TEXT, Item
+from entityrt.flows.scopes import BlockOptions
 from entityrt.state.values import encode, plain
 
 if TYPE_CHECKING:
@@ -63,7 +60,7 @@ class Generator(Block):
         earlier = [] if self._history is None else await ctx.session.items.history(self._history)
         user = await self._user(input, ctx)
         if self._stream:
-            ctx.emit(SPEAKS, self.name)
+            ctx.emit(STREAMS_TEXT, self.name)
         with failing_as(self.name):
             return await ask(
                 ctx.entity,
@@ -96,8 +93,8 @@ def generator(
     return Generator(name, prompt, user, history, tools, model, stream, options)
 
 
-def _function(given: object, what: str) -> Function:
-    return Function(given if callable(given) else lambda: given, what)
+def _function(given: object, what: str) -> UserFunction:
+    return UserFunction(given if callable(given) else lambda: given, what)
 
 
 def _limit(history: object, owner: str) -> HistoryLimit | None:

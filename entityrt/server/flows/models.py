@@ -56,46 +56,46 @@ class SessionBody(Claims):
         return id
 
 
-class Creating(SessionBody):
+class CreateSessionBody(SessionBody):
     title: str | None = None
     description: str | None = None
     tags: list[str] = []
 
 
-class Acting(SessionBody):
+class RunActionBody(SessionBody):
     input: Any = None
 
 
-class Paging(Claims):
+class PageQuery(Claims):
     limit: int = Field(50, ge=1, le=MAX_FLOW_PAGE)
     cursor: str | None = Field(None, description="The last page's `nextCursor`.")
 
 
-class Looking(Paging):
+class SessionStateQuery(PageQuery):
     flow_kind: str | None = Field(None, description="Needed only if several flows have a session of this id.")
 
 
-class Resuming(Claims):
+class EventsQuery(Claims):
     after: int | None = Field(None, ge=0, description="An event's id, for a client that cannot set `Last-Event-ID`.")
 
 
 # Given
 
 
-class Answer(BaseModel):
+class ResponseBody(BaseModel):
     model_config = ConfigDict(alias_generator=to_camel, validate_by_name=True)
 
 
-class FlowInfo(Answer):
+class FlowInfo(ResponseBody):
     kind: str
     actions: list[str]
 
 
-class Flows(Answer):
+class FlowList(ResponseBody):
     flows: list[FlowInfo]
 
 
-class Session(Answer):
+class SessionResponse(ResponseBody):
     session_id: str
     flow_kind: str
     user_id: str
@@ -111,20 +111,20 @@ class Session(Answer):
         return cls(session_id=info.id, flow_kind=kind, **shared)
 
 
-class Sessions(Answer):
-    sessions: list[Session]
+class SessionList(ResponseBody):
+    sessions: list[SessionResponse]
     next_cursor: str | None
 
 
-class Accepted(Answer):
+class RequestAccepted(ResponseBody):
     request_id: str
 
 
-class Aborted(Answer):
+class AbortResult(ResponseBody):
     aborted: bool = Field(description="False if the request had ended already.")
 
 
-class Item(Answer):
+class ItemResponse(ResponseBody):
     id: int
     request_id: str
     turn: int
@@ -138,19 +138,19 @@ class Item(Answer):
         return cls.model_validate(dict(item) | {"request_id": request_id(item.request_id, session)})
 
 
-class SessionState(Answer):
-    session: Session | None = Field(description="Null while the request that will create it waits its turn.")
+class SessionState(ResponseBody):
+    session: SessionResponse | None = Field(description="Null while the request that will create it waits its turn.")
     client_data: dict[str, dict[str, Any]] = Field(description="By scope and name.")
     resources: dict[str, dict[str, dict[str, Any]]] = Field(description="By scope and name.")
     versions: dict[str, int] = Field(description="By scope, to compare with the `version` of a `state_change`.")
     event_id: int = Field(description="The state includes what the events up to this id tell of.")
     open_requests: list[str]
-    items: list[Item] = Field(description="The latest, oldest first.")
+    items: list[ItemResponse] = Field(description="The latest, oldest first.")
     next_cursor: str | None = Field(description="It leads to earlier items.")
 
 
 def event(told: flows.RequestEvent, session: str) -> dict[str, Any]:
     data = told.data
     if told.type == "item_added":
-        data = {"item": Item.of(flows.Item.model_validate(data["item"]), session)}
+        data = {"item": ItemResponse.of(flows.Item.model_validate(data["item"]), session)}
     return {"id": told.id, "type": told.type, "requestId": request_id(told.request_id, session), **data}

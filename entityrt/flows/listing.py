@@ -1,21 +1,45 @@
-"""Finding sessions."""
+"""Lists a flow's sessions, a page at a time."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Self
+from typing import Generic, Self, TypeVar
 
 from entityrt.entities.model.sources import db
 from entityrt.entities.model.urls import parent_of
 from entityrt.flows.addresses import check_id, index_db, session_at, session_prefix, session_url
-from entityrt.flows.clients.paging import Page, check_limit, offset_in
-from entityrt.flows.clients.reading import view_of
-from entityrt.flows.records import LISTED, ONLY, IndexRows, Metadata, SessionRows, Window
+from entityrt.flows.errors import InvalidRequest
+from entityrt.flows.records import LISTED, ONLY, IndexRows, ItemWindow, Metadata, SessionRows
+from entityrt.limits import MAX_FLOW_PAGE
+from entityrt.runtime import Runtime
 from entityrt.state.schemas import read_only
 
-if TYPE_CHECKING:
-    from entityrt.runtime import Runtime
+T = TypeVar("T")
+
+_LAST_OFFSET = 2**62
+
+
+@dataclass(frozen=True, slots=True)
+class Page(Generic[T]):
+    items: list[T]
+    next_cursor: str | None = None
+    """Pass it as `cursor` for the next page. None on the last."""
+
+
+def check_limit(limit: object) -> None:
+    if type(limit) is not int or not 1 <= limit <= MAX_FLOW_PAGE:
+        raise InvalidRequest(f"`limit` must be a whole number from 1 to {MAX_FLOW_PAGE:,}, not {limit!r}.")
+
+
+def offset_in(cursor: object) -> int:
+    """Where a page that goes back in time ends."""
+    if cursor is None:
+        return _LAST_OFFSET
+    if not (isinstance(cursor, str) and cursor.isascii() and cursor.isdecimal() and len(cursor) < 19):
+        raise InvalidRequest(f"{repr(cursor)[:80]} is not a cursor. Pass the `next_cursor` of the page before.")
+    return int(cursor)
+
 
 Candidates = AsyncGenerator[tuple[str, str], None]
 """The URLs of what may be sessions, each with the cursor for those that follow it."""
@@ -38,7 +62,7 @@ class SessionInfo:
         binding = rows.session.get(ONLY)
         if binding is None:
             return None
-        window = rows.window.get(ONLY) or Window()
+        window = rows.window.get(ONLY) or ItemWindow()
         return cls(
             id=binding.id,
             user_id=binding.user_id,
@@ -52,7 +76,7 @@ class SessionInfo:
 
 
 async def list_sessions(
-    runtime: "Runtime", kind: str, user: str | None, org: str | None, tenant: str | None, limit: int, cursor: str | None
+    runtime: Runtime, kind: str, user: str | None, org: str | None, tenant: str | None, limit: int, cursor: str | None
 ) -> Page[SessionInfo]:
     for name, id in {"user_id": user, "org_id": org, "tenant_id": tenant}.items():
         check_id(id, name)
@@ -65,7 +89,7 @@ async def list_sessions(
     async with aclosing(candidates):
         async for url, position in candidates:
             # The index still names a session that was deleted, or made again by someone else.
-            info = SessionInfo.of(read_only(SessionRows, url, await view_of(runtime, url)))
+            info = SessionInfo.of(read_only(SessionRows, url, await runtime.node.view(url)))
             if info and user in (None, info.user_id) and org in (None, info.org_id):
                 if len(found) == limit:
                     return Page(found, cursor)
@@ -74,17 +98,17 @@ async def list_sessions(
     return Page(found)
 
 
-async def _of_user(runtime: "Runtime", kind: str, tenant: str | None, user: str, cursor: str | None) -> Candidates:
+async def _of_user(runtime: Runtime, kind: str, tenant: str | None, user: str, cursor: str | None) -> Candidates:
     before = offset_in(cursor)
-    index = await view_of(runtime, db(index_db(kind, tenant, user), IndexRows).stream)
+    index = await runtime.node.view(db(index_db(kind, tenant, user), IndexRows).stream)
     for id, _ in reversed(list(index.rows(LISTED))):
         if (offset := index.inserted_at(LISTED, id)) < before:
             yield session_url(kind, id, tenant), str(offset)
 
 
-async def _of_tenant(runtime: "Runtime", kind: str, tenant: str | None, cursor: str | None) -> Candidates:
+async def _of_tenant(runtime: Runtime, kind: str, tenant: str | None, cursor: str | None) -> Candidates:
     check_id(cursor, "cursor")
-    store, prefix = runtime.engine.services.store, session_prefix(kind, tenant)
+    store, prefix = runtime.node.store, session_prefix(kind, tenant)
     after = "" if cursor is None else session_url(kind, cursor, tenant)
     while streams := await store.streams(prefix, after=after, kind=kind):
         for url in (stream.name for stream in streams if parent_of(stream.name) is None):

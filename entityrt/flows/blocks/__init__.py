@@ -1,1 +1,0 @@
-"""The parts that flows are built from."""

@@ -1,1 +1,0 @@
-"""A flow from outside: its sessions, their requests, and what clients may see of them."""

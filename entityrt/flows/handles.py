@@ -1,0 +1,174 @@
+"""The state and resources that a running request has open, and the handles on its four scopes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, Self, TypedDict, Unpack
+
+from pydantic import BaseModel
+
+from entityrt.entities.api.context import Context
+from entityrt.errors import InvalidValue
+from entityrt.flows.addresses import Identity
+from entityrt.flows.functions import validate
+from entityrt.flows.items import Items, check_limits
+from entityrt.flows.records import ONLY, JournalEntry, Metadata, SessionBinding, SessionRows, StateRows
+from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
+from entityrt.flows.scopes import MergedScope
+from entityrt.flows.shapes import StateShape
+from entityrt.flows.state import OpenState, State, StateHandle
+from entityrt.flows.storage import FieldEdit, StoredState
+from entityrt.flows.views import ClientView
+from entityrt.limits import JOURNAL_WINDOW
+
+_NOTHING = ClientView(())
+
+
+class OpenScopes:
+    def __init__(
+        self, entity: Context[SessionRows], binding: SessionBinding, definitions: Mapping[str, MergedScope]
+    ) -> None:
+        self.entity = entity
+        self.binding = binding
+        self._definitions = definitions
+        self._dbs: dict[str, StateRows] = {}
+        self._resources: dict[str, dict[str, ResourceHandle]] = {}
+
+    async def open(self, declared: Collection[tuple[str, str]]) -> Self:
+        """Open the user's and the org's state, and the resources that are declared by level and name.
+
+        This comes before any block, so a lost race to make a db runs no block again.
+        """
+        for level in LEVELS:
+            scope = self._definitions[level]
+            if level != "session" and scope.shape.owners and (id := scope.db(self.binding)):
+                self._dbs[level] = await self.entity.mkdb(id, StateRows, exist_ok=True, owned=False)
+            for name, held in scope.resources.items():
+                if (held.always_loaded or (level, name) in declared) and (id := scope.db(self.binding, name)):
+                    rows = await self.entity.mkdb(id, StateRows, exist_ok=True, owned=level == "session")
+                    about = {"type": "resource_change", "scope": level, "name": name}
+                    writer = self.entity if held.resource.writable else None
+                    notify = partial(self._notify, about, held.resource.client, held.shape)
+                    opened = OpenState(held.shape, StoredState(rows.fields, rows.entries), writer, notify)
+                    self._resources.setdefault(level, {})[name] = ResourceHandle(opened, held.resource)
+        return self
+
+    def state(self, name: str) -> OpenState:
+        scope, rows = self._definitions[name], self.entity.state if name == "session" else self._dbs.get(name)
+        # A user or org scope with no fields has no db.
+        stored = self._request_state(name) if rows is None else StoredState(rows.fields, rows.entries)
+        return self._open_state(scope.shape, stored, scope.view, scope=name)
+
+    def block_state(self, name: str, shape: StateShape, key: str) -> OpenState:
+        return self._open_state(shape, self._request_state(f"{name}@{key}"), _NOTHING, scope="sequencer", name=name)
+
+    def resources(self, level: str) -> Resources:
+        return Resources(level, self._resources.get(level, {}))
+
+    def add_client_event(self, event: Mapping[str, Any]) -> None:
+        """Add a client event to the transaction."""
+        self.entity.state.notice.upsert({"key": ONLY, **event})
+
+    def _request_state(self, prefix: str) -> StoredState:
+        return request_state(self.entity.state, prefix)
+
+    def _open_state(self, shape: StateShape, stored: StoredState, view: ClientView, **about: str) -> OpenState:
+        return OpenState(
+            shape, stored, self.entity, partial(self._notify, {"type": "state_change", **about}, view, shape)
+        )
+
+    def _notify(
+        self,
+        about: Mapping[str, str],
+        view: ClientView | None,
+        shape: StateShape,
+        edits: Sequence[FieldEdit],
+        version: int,
+    ) -> None:
+        if view is not None:
+            self.add_client_event({**about, "version": version, **view.change(shape, edits)})
+
+
+def request_state(rows: SessionRows, prefix: str) -> StoredState:
+    """State that lasts only as long as the request."""
+    return StoredState(rows.request_fields, rows.request_entries, f"{prefix}.")
+
+
+class MetadataFields(TypedDict, total=False):
+    title: str | None
+    description: str | None
+    tags: Sequence[str]
+
+
+class ScopeHandle(StateHandle[State]):
+    def __init__(
+        self, opened: OpenState, model: type[BaseModel] | None, identity: Identity, resources: Resources
+    ) -> None:
+        super().__init__(opened, model)
+        self.identity = identity
+        self.resources = resources
+
+
+class SessionHandle(ScopeHandle[State]):
+    def __init__(self, scopes: OpenScopes, model: type[BaseModel] | None) -> None:
+        identity = scopes.binding.identity(scopes.binding.id)
+        super().__init__(scopes.state("session"), model, identity, scopes.resources("session"))
+        self._scopes = scopes
+        self._entity = scopes.entity
+        self.items = Items(scopes.entity)
+
+    @property
+    def metadata(self) -> Metadata:
+        return _binding(self._entity).metadata
+
+    async def set_metadata(self, values: Mapping[str, Any] | None = None, /, **fields: Unpack[MetadataFields]) -> bool:
+        """Set those that are given, and say whether that changed anything."""
+
+        def write() -> bool:
+            if metadata := put_metadata(self._entity, {**(values or {}), **fields}):
+                self._scopes.add_client_event({"type": "metadata_change", "metadata": metadata})
+            return metadata is not None
+
+        return await self._entity.atomic(write, returns=bool)
+
+    async def append_journal(self, text: str | Mapping[str, Any], *, source: str | None = None) -> JournalEntry:
+        """`text` and `source` can also go in as one mapping."""
+        entity = self._entity
+        given = {"source": source, **(text if isinstance(text, Mapping) else {"text": text})}
+        if unknown := given.keys() - {"text", "source"}:
+            raise InvalidValue(f"A journal entry has `text` and `source`, not {unknown.pop()!r}.")
+
+        def append() -> JournalEntry:
+            journal, binding = entity.state.journal, _binding(entity)
+            index = binding.journal_length
+            fields = {**given, "request_id": entity.run_id, "created_at": entity.now()}
+            entry: JournalEntry = validate(JournalEntry, {"index": index, **fields}, "A journal entry")
+            journal.insert(entry)
+            if index - JOURNAL_WINDOW in journal:
+                journal.delete(index - JOURNAL_WINDOW)
+            entity.state.session.update(ONLY, journal_length=index + 1)
+            return entry
+
+        return await entity.atomic(append, returns=JournalEntry)
+
+    async def get_journal(self, limit: int | None = None) -> list[JournalEntry]:
+        """The last `limit` entries, oldest first. It reaches back 1,000; `Session.journal` has the rest."""
+        check_limits(limit=limit)
+        journal, length = self._entity.state.journal, _binding(self._entity).journal_length
+        count = len(journal) if limit is None else min(limit, len(journal))
+        return [entry for index in range(length - count, length) if (entry := journal.get(index))]
+
+
+def put_metadata(entity: Context[SessionRows], changes: Mapping[str, Any]) -> Metadata | None:
+    """The new metadata, if it differs."""
+    old = _binding(entity).metadata
+    new: Metadata = validate(Metadata, {**dict(old), **changes}, "A session's metadata")
+    if new == old:
+        return None
+    entity.state.session.update(ONLY, metadata=new)
+    return new
+
+
+def _binding(entity: Context[SessionRows]) -> SessionBinding:
+    binding = entity.state.session.get(ONLY)
+    assert binding is not None
+    return binding

@@ -1,0 +1,172 @@
+"""A caller's handle on one request, and the request's events for clients.
+
+The events are read from the session's log, so they are the same for every reader and after a restart.
+"""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from typing import Any
+
+from entityrt.agents import events as agent
+from entityrt.clock import Duration
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.records import InboxItem, Outcome
+from entityrt.errors import RunFailed
+from entityrt.flows import errors
+from entityrt.flows.errors import BlockFailed, ClientError, InvalidRequest, RequestNotFound, RequestRefused
+from entityrt.flows.records import CLIENT_EVENT, ITEM, OPEN, STREAMS_TEXT
+from entityrt.log.events import Event
+from entityrt.log.store import PAGE, pages
+from entityrt.runtime import Runtime
+from entityrt.state.views import View
+
+
+async def inserts_backwards(runtime: Runtime, url: str, type: str, after: int, until: int) -> AsyncIterator[Event]:
+    """The inserts of one type with `after < offset <= until`, newest first."""
+    for end in range(until, after, -PAGE):
+        span = pages(runtime.node.store, url, max(end - PAGE, after), until=end, types=[type])
+        inserts = [event async for page in span for event in page if event.op == "insert"]
+        for event in reversed(inserts):
+            yield event
+
+
+async def find_message(runtime: Runtime, url: str, view: View, id: str) -> Event:
+    """The event that sent a request. One that `start` sent is indexed."""
+    if indexed := await runtime.node.store.find(url, [f"run:{id}"]):
+        return indexed[0]
+    async for event in inserts_backwards(runtime, url, InboxItem.TYPE, view.origin, view.offset):
+        if event.key == id:
+            return event
+    raise RequestNotFound(f"The session has no request {id!r}, or its history was pruned.")
+
+
+_ENDINGS = {"completed": "request.completed", "failed": "request.failed", "cancelled": "request.aborted"}
+
+REFUSALS: dict[str, type[RequestRefused]] = {
+    name: kind for name, kind in vars(errors).items() if isinstance(kind, type) and issubclass(kind, RequestRefused)
+}
+
+
+@dataclass(frozen=True, slots=True)
+class RequestEvent:
+    id: int
+    """It grows from event to event of a session, with gaps. Resume with `events(after=id)`."""
+    type: str
+    request_id: str
+    data: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_last(self) -> bool:
+        return self.type in _ENDINGS.values()
+
+
+class EventTranslator:
+    """Picks one request's client events out of its session's log, read from the request's message on."""
+
+    def __init__(self, request_id: str) -> None:
+        self._id = request_id
+        self._streaming: dict[str, str] = {}
+        """The names of the generators whose text clients may see, by step."""
+
+    def tell(self, event: Event) -> RequestEvent | None:
+        told = self._about(event)
+        if told is None:
+            return None
+        type, data = told
+        return RequestEvent(event.offset, type, self._id, data)
+
+    def _about(self, event: Event) -> tuple[str, dict[str, Any]] | None:
+        if event.op == "erase":
+            return _ENDINGS["cancelled"], {}
+        if event.data is None:
+            return None
+        if event.key == self._id and event.type == InboxItem.TYPE:
+            return "request.created", {"action": InboxItem.load(event.data).type}
+        if event.key == self._id and event.type == Outcome.TYPE:
+            return _ending(Outcome.load(event.data))
+        if event.wake != self._id:
+            return None
+        if event.type == CLIENT_EVENT:
+            data = event.value
+            del data["key"]
+            return data.pop("type"), data
+        if event.type == ITEM:
+            item = event.value
+            return ("item_added", {"item": item}) if item["client"] else None
+        step = event.key.rsplit(":", 2)[0]
+        if event.type == STREAMS_TEXT:
+            self._streaming[step] = event.value
+        elif event.type == agent.TEXT and (block := self._streaming.get(step.rpartition("/")[0])):
+            return "text.delta", {"block": block, "step": step, "attempt": event.attempt, "text": event.value["text"]}
+        return None
+
+
+def _ending(outcome: Outcome) -> tuple[str, dict[str, Any]]:
+    type = _ENDINGS[outcome.status]
+    if outcome.status == "completed":
+        return type, {"output": outcome.response}
+    if outcome.status == "failed" and outcome.error:
+        return type, {"error": _for_clients(outcome.error)}
+    return type, {}
+
+
+def _for_clients(error: Failure) -> dict[str, str]:
+    if error.type in REFUSALS:
+        return {"type": error.type, "message": error.message}
+    # Errors are recorded by name, and other libraries have a `ClientError` too. Theirs are not fatal.
+    if error.fatal and (failure := BlockFailed.parse("", str(error))).is_a(ClientError):
+        return {"type": failure.error_type, "message": failure.message}
+    # Any other error may quote private state.
+    return {"type": "RequestFailed", "message": "The request failed. The server's log says why."}
+
+
+class Request:
+    """From `Session.start` or `Session.request`. The request goes on whatever becomes of this handle."""
+
+    def __init__(self, runtime: Runtime, url: str, id: str, sent_at: int | None = None) -> None:
+        self.id = id
+        self._runtime = runtime
+        self._url = url
+        self._sent_at = sent_at
+
+    def __repr__(self) -> str:
+        return f"<request {self.id} of {self._url}>"
+
+    async def result(self, *, timeout: Duration | None = None) -> Any:
+        """Wait for the output. Raises as `Session.run` does."""
+        return await output_of(self._runtime.response(self._url, self.id, timeout=timeout))
+
+    async def events(self, after: int | None = None) -> AsyncGenerator[RequestEvent, None]:
+        """Its events after the one with this id, as they happen, until it ends or the runtime stops."""
+        if not (after is None or type(after) is int):
+            raise InvalidRequest(f"`after` must be the id of an event, not {after!r}.")
+        node, translator = self._runtime.node, EventTranslator(self.id)
+        if self._sent_at is None:
+            view = await self._runtime.node.view(self._url)
+            self._sent_at = (await find_message(self._runtime, self._url, view, self.id)).offset
+        following: Any = node.tails.follow(self._url, self._sent_at - 1)
+        async with aclosing(following):
+            async for page in following:
+                for event in filter(None, map(translator.tell, page)):
+                    if event.id > (after or 0):
+                        yield event
+                    if event.is_last:
+                        return
+
+    async def abort(self) -> bool:
+        """Cancel it, queued or running, and say whether it had not ended yet. What it has written stays."""
+        if not await self._runtime.cancel(self._url, self.id):
+            return False
+        await self._runtime.send(self._url, type=OPEN)  # To clear its request state.
+        return True
+
+
+async def output_of(response: Awaitable[Any]) -> Any:
+    try:
+        return await response
+    except RunFailed as failed:
+        # The session refuses what its caller could not: a request that lost the race to bind it.
+        if refusal := REFUSALS.get(failed.error_type):
+            raise refusal(failed.error.partition(": ")[2]) from None
+        raise

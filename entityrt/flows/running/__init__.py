@@ -1,1 +1,0 @@
-"""A request as it runs inside its session's entity."""

@@ -1,0 +1,301 @@
+"""A caller's handle on one session, and the snapshot of the session's state that clients may see."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Protocol, TypeVar, Unpack
+
+from pydantic import BaseModel
+
+from entityrt.clock import Duration
+from entityrt.entities.model.records import InboxItem, OpenRun
+from entityrt.entities.model.sources import db
+from entityrt.errors import UnknownType
+from entityrt.flows.addresses import ANONYMOUS, check_id, session_url
+from entityrt.flows.blocks import Action
+from entityrt.flows.errors import ClientDataFailed, InvalidRequest, RequestNotFound, SessionNotFound
+from entityrt.flows.functions import validate
+from entityrt.flows.handles import MetadataFields, ScopeHandle, request_state
+from entityrt.flows.listing import Page, SessionInfo, check_limit, offset_in
+from entityrt.flows.records import (
+    ITEM,
+    JOURNAL,
+    ONLY,
+    OPEN,
+    Item,
+    JournalEntry,
+    Metadata,
+    SessionBinding,
+    SessionRows,
+    StateRows,
+)
+from entityrt.flows.requests import Request, find_message, inserts_backwards, output_of
+from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
+from entityrt.flows.scopes import MergedScope
+from entityrt.flows.shapes import Document
+from entityrt.flows.state import OpenState
+from entityrt.flows.storage import StoredState
+from entityrt.flows.views import ClientView
+from entityrt.runtime import Runtime
+from entityrt.state.schemas import read_only
+from entityrt.state.values import codec, plain
+from entityrt.state.views import View
+
+Part = tuple[str, str | None]
+"""A scope's name, and that of one of its resources, or None for its state."""
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    session: SessionInfo | None
+    """None until the session exists."""
+    event_id: int
+    """It includes what the events up to this id tell of."""
+    open_requests: list[str]
+    """The ids of those that are running or queued, in order."""
+    client_data: dict[str, Document] = field(default_factory=dict)
+    """By scope and name. "request" is there only if the flow shows some of it."""
+    versions: dict[str, int] = field(default_factory=dict)
+    """By scope, to compare with the `version` of a `state_change`."""
+    resources: dict[str, dict[str, Document]] = field(default_factory=dict)
+    """By scope and name, those with a client view: `state`, `version`, and if the view has it, `content`."""
+
+
+async def _take_snapshot(
+    runtime: Runtime, scopes: Mapping[str, MergedScope], url: str, binding: SessionBinding
+) -> Snapshot:
+    streams = _shared_streams(scopes, binding)
+    views = await runtime.node.views([url, *streams.values()])
+    rows = read_only(SessionRows, url, views[url])
+    stored = {part: _stored(read_only(StateRows, stream, views[stream])) for part, stream in streams.items()}
+    stored["session", None] = _stored(rows)
+    if _shows(scopes["request"].view):
+        stored["request", None] = request_state(rows, "request")
+
+    snapshot = Snapshot(SessionInfo.of(rows), views[url].offset, _open_requests(views[url]))
+    snapshot.client_data.update({level: {} for level in LEVELS})
+    for level, scope in scopes.items():
+        resources = _add_resources(snapshot, level, scope, stored)
+        if (level, None) in stored:
+            id = {"user": binding.user_id, "org": binding.org_id}.get(level) or binding.id
+            opened = OpenState(scope.shape, stored[level, None])
+            handle = ScopeHandle[Any](opened, None, binding.identity(id), resources)
+            snapshot.client_data[level] = _show(scope.view, opened, handle)
+            snapshot.versions[level] = handle.version
+    return snapshot
+
+
+def _shared_streams(scopes: Mapping[str, MergedScope], binding: SessionBinding) -> dict[Part, str]:
+    """The dbs that hold what clients see, or what it is derived from."""
+    streams: dict[Part, str] = {}
+    for level in LEVELS:
+        for name in _needed(scopes[level]):
+            if id := scopes[level].db(binding, name):
+                streams[level, name] = db(id, StateRows).stream
+    return streams
+
+
+def _add_resources(snapshot: Snapshot, level: str, scope: MergedScope, stored: Mapping[Part, StoredState]) -> Resources:
+    """Add those with a client view, and give all that were read, for derived values to use."""
+    handles = {}
+    for name, (resource, shape, _) in scope.resources.items():
+        if (level, name) not in stored:
+            continue
+        opened = OpenState(shape, stored[level, name])
+        handle = handles[name] = ResourceHandle(opened, resource)
+        if resource.client:
+            shown: Document = {"state": _show(resource.client, opened, handle), "version": handle.version}
+            if resource.client.content:
+                shown["content"] = handle.content
+            snapshot.resources.setdefault(level, {})[name] = shown
+    return Resources(level, handles)
+
+
+def _open_requests(view: View) -> list[str]:
+    queued = [id for id, mail in InboxItem.all(view).items() if mail.kind == "message" and mail.type != OPEN]
+    return [*OpenRun.all(view), *queued]
+
+
+def _needed(scope: MergedScope) -> list[str | None]:
+    """The resources to read, with None for a state that has a db."""
+    resources = [name for name, held in scope.resources.items() if held.resource.client or scope.view.derived]
+    return [*resources, None] if scope.name != "session" and _shows(scope.view) else [*resources]
+
+
+def _shows(view: ClientView) -> bool:
+    return bool(view.expose or view.derived)
+
+
+def _stored(rows: StateRows) -> StoredState:
+    return StoredState(rows.fields, rows.entries)
+
+
+def _show(view: ClientView, opened: OpenState, ctx: object) -> Document:
+    with _hiding_errors(f"The exposed fields of the {opened.shape.name}"):
+        shown = view.exposed(opened.shape, opened.stored)
+    for name, derive in view.derived.items():
+        with _hiding_errors(what := f"Derived value {name!r} of the {opened.shape.name}"):
+            shown[name] = plain(derive(ctx), what)
+    return shown
+
+
+@contextmanager
+def _hiding_errors(what: str) -> Iterator[None]:
+    """An error's own text may quote private state."""
+    try:
+        yield
+    except Exception as error:
+        raise ClientDataFailed(f"{what} could not be computed ({type(error).__name__}).") from error
+
+
+M = TypeVar("M", bound=BaseModel)
+
+_NEVER = datetime.min.replace(tzinfo=UTC)
+
+
+class FlowDefinition(Protocol):
+    """The parts of a `Flow` that a session uses."""
+
+    kind: str
+    scopes: dict[str, MergedScope]
+
+    def action(self, name: object) -> Action: ...
+
+
+class Session:
+    """From `Flow.session`. Every call raises a `RequestRefused` if the session is another user's or org's."""
+
+    def __init__(
+        self,
+        flow: FlowDefinition,
+        runtime: Runtime,
+        id: str,
+        user_id: str | None,
+        org_id: str | None,
+        tenant_id: str | None,
+    ) -> None:
+        for name, given in {"session_id": id, "user_id": user_id, "org_id": org_id, "tenant_id": tenant_id}.items():
+            check_id(given, name)
+        self.id = id
+        self.url = session_url(flow.kind, id, tenant_id)
+        """Of its entity."""
+        self._flow = flow
+        self._runtime = runtime
+        self._user_id, self._org_id, self._tenant_id = user_id, org_id, tenant_id
+        self._is_admitted = False
+
+    def __repr__(self) -> str:
+        return f"<session {self.url}>"
+
+    # Requests
+
+    async def run(
+        self, action: str, input: object = None, *, idempotency_key: str | None = None, timeout: Duration | None = None
+    ) -> Any:
+        """Run an action, and return its output as JSON values. A block's failure raises `RunFailed`."""
+        envelope = await self._envelope(self._flow.action(action).dump_input(input))
+        call = self._runtime.call(self.url, envelope, type=action, idempotency_key=idempotency_key, timeout=timeout)
+        with self._sending():
+            return await output_of(call)
+
+    async def start(self, action: str, input: object = None, *, idempotency_key: str | None = None) -> Request:
+        """Return as soon as the request is durable. The same key gives the same request."""
+        envelope = await self._envelope(self._flow.action(action).dump_input(input))
+        # A message with a key is indexed, which is how its events are found.
+        key = self._runtime.node.new_id() if idempotency_key is None else idempotency_key
+        with self._sending():
+            id = await self._runtime.send(self.url, envelope, type=action, idempotency_key=key)
+        return Request(self._runtime, self.url, id)
+
+    async def request(self, id: str) -> Request:
+        """One that was started earlier. Raises `RequestNotFound`."""
+        check_id(id, "request_id")
+        view, binding = await self._read()
+        sent = await find_message(self._runtime, self.url, view, id)
+        claims = InboxItem.load(sent.data or "").payload
+        # Until its first request has run, the session is that request's sender's.
+        if not binding and self._user_id and (not isinstance(claims, dict) or claims.get("user_id") != self._user_id):
+            raise RequestNotFound(f"The session has no request {id!r}.")
+        return Request(self._runtime, self.url, id, sent.offset)
+
+    async def open(self, **metadata: Unpack[MetadataFields]) -> SessionInfo:
+        """Create the session unless it exists, and set the metadata that is given. It queues like a request."""
+        changes = validate(Metadata, metadata, "A session's metadata", InvalidRequest).model_dump(exclude_unset=True)
+        with self._sending():
+            await output_of(self._runtime.call(self.url, await self._envelope(changes), type=OPEN))
+        return await self.info()
+
+    # Reading
+
+    async def info(self) -> SessionInfo:
+        """Raises `SessionNotFound`."""
+        view, _ = await self._read()
+        if info := SessionInfo.of(read_only(SessionRows, self.url, view)):
+            return info
+        raise SessionNotFound(f"Flow {self._flow.kind!r} has no session {self.id!r}. Create it, or run an action.")
+
+    async def client_data(self) -> dict[str, dict[str, Any]]:
+        """What the flow exposes and derives, by scope and name."""
+        return (await self.snapshot()).client_data
+
+    async def snapshot(self) -> Snapshot:
+        """Client data and resources. Before the session exists, they are as its first request would find them."""
+        _, found = await self._read()
+        binding = found or SessionBinding(
+            id=self.id, user_id=self._user_id or ANONYMOUS, tenant_id=self._tenant_id, birth="", created_at=_NEVER
+        )
+        binding.org_id = binding.org_id or self._org_id
+        return await _take_snapshot(self._runtime, self._flow.scopes, self.url, binding)
+
+    async def items(self, *, limit: int = 50, cursor: str | None = None) -> Page[Item]:
+        """The latest items that clients may see, oldest first. The cursor leads to earlier ones."""
+        return await self._page(ITEM, Item, lambda item: item.client, limit, cursor)
+
+    async def journal(self, *, limit: int = 50, cursor: str | None = None) -> Page[JournalEntry]:
+        """Paged like `items`. It is not for clients."""
+        return await self._page(JOURNAL, JournalEntry, lambda _: True, limit, cursor)
+
+    async def _page(
+        self, type: str, model: type[M], shown: Callable[[M], bool], limit: int, cursor: str | None
+    ) -> Page[M]:
+        check_limit(limit)
+        before = offset_in(cursor)
+        view, _ = await self._read()
+        found: dict[int, M] = {}
+        # One more than the page holds tells whether there is another page.
+        async for event in inserts_backwards(self._runtime, self.url, type, view.origin, min(view.offset, before - 1)):
+            if shown(row := codec(model).load(event.data or "")):
+                found[event.offset] = row
+                if len(found) > limit:
+                    break
+        # Pruning may have taken the events of rows that are still live.
+        for key, data in view.rows(type):
+            offset = view.inserted_at(type, key)
+            if offset < before and offset not in found and shown(row := codec(model).load(data)):
+                found[offset] = row
+        offsets = sorted(found)[-limit:]
+        next_cursor = str(offsets[0]) if len(found) > limit else None
+        return Page([found[offset] for offset in offsets], next_cursor)
+
+    async def _read(self) -> tuple[View, SessionBinding | None]:
+        view = await self._runtime.node.view(self.url)
+        if binding := read_only(SessionRows, self.url, view).session.get(ONLY):
+            binding.admit(self._user_id, self._org_id)
+            self._is_admitted = bool(binding.org_id or not self._org_id)
+        return view, binding
+
+    async def _envelope(self, input: object) -> dict[str, Any]:
+        if not self._is_admitted:
+            await self._read()
+        return {"input": input, "user_id": self._user_id, "org_id": self._org_id}
+
+    @contextmanager
+    def _sending(self) -> Iterator[None]:
+        # Only the runtime can tell: another process may run a flow that this registry lacks.
+        try:
+            yield
+        except UnknownType:
+            raise UnknownType(
+                f"The runtime has no flow {self._flow.kind!r}. Call `registry.add(flow)` before making the runtime."
+            ) from None

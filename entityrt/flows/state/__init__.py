@@ -1,1 +1,0 @@
-"""Typed state: its shape, its rows and the operations on it."""
