@@ -10,11 +10,10 @@ from typing import Literal
 import anyio
 
 from entityrt.history.errors import CopyFailed
-from entityrt.log.archive import Header, Page
+from entityrt.log.archive import Header, StreamPage
 from entityrt.log.backends import opened
-from entityrt.log.dumping import dump
 from entityrt.log.locations import describe
-from entityrt.log.store import Store
+from entityrt.log.store import Store, dump
 
 Stage = Literal["copying", "verifying"]
 OnProgress = Callable[[Stage, int, int], None]
@@ -88,12 +87,12 @@ class _Copying:
             self.progress("verifying", done, total)
         return StoreCopy(streams, events)
 
-    async def _parts(self, total: int, source: str) -> AsyncIterator[Header | Page]:
+    async def _parts(self, total: int, source: str) -> AsyncIterator[Header | StreamPage]:
         done = 0
         async for stream, head in _heads(self.original):
             async for part in dump(self.original, stream, head):
                 yield part
-                self.progress("copying", done + (part.events[-1].offset if isinstance(part, Page) else 0), total)
+                self.progress("copying", done + (part.events[-1].offset if isinstance(part, StreamPage) else 0), total)
             done += head
         if await self.original.archive.last_txid() != self.last_txid:
             raise CopyFailed(f"{source} changed while it was copied. Nothing was written. Stop the application first.")

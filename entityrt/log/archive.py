@@ -1,13 +1,10 @@
 """The Archive protocol: what an operator asks of a store, beyond what running on it needs."""
 
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from entityrt.errors import StoreError
-from entityrt.log.events import Event
-
-if TYPE_CHECKING:
-    from entityrt.log.store import Snapshot
+from entityrt.log.events import Event, StoredSnapshot
 
 
 class StreamExists(StoreError):
@@ -37,7 +34,7 @@ class Header(NamedTuple):
     due: float | None = None
     watches: tuple[str, ...] = ()
     """The streams whose appends make this one due."""
-    base: "Snapshot | None" = None
+    base: StoredSnapshot | None = None
     """What stands for the events that were pruned."""
     origin: int = 0
     """The offset of the last erase. Unless that was pruned, it is the stream's first event."""
@@ -48,7 +45,7 @@ class Header(NamedTuple):
         return self.base.offset if self.base else max(self.origin - 1, 0)
 
 
-class Page(NamedTuple):
+class StreamPage(NamedTuple):
     """Consecutive events of one stream."""
 
     stream: str
@@ -78,7 +75,7 @@ class Archive(Protocol):
     async def reschedule(self, header: Header) -> None:
         """Set a stream's kind, add its watches, and make it due no later than given. Nothing is taken away."""
 
-    async def restore(self, parts: AsyncIterable[Header | Page]) -> None:
+    async def restore(self, parts: AsyncIterable[Header | StreamPage]) -> None:
         """Make streams exactly as given, all or none, in bounded memory. Each one's header precedes its pages.
 
         Later commits get greater txids than any given. An error from `parts` passes through. Raises

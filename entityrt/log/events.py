@@ -93,3 +93,10 @@ class Event(Value, frozen=True):
         if self.op == "emit":
             headers["attempt"] = self.attempt
         return {"type": self.type, "key": self.key, "value": self.value, "headers": headers}
+
+
+class StoredSnapshot(NamedTuple):
+    """A stream's view just after `offset`, as bytes. It is a cache, unless the events before it were pruned."""
+
+    offset: int
+    data: bytes

@@ -6,23 +6,14 @@ fails; after that, a commit may or may not have landed.
 """
 
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+from entityrt.log.archive import Archive, Header, StreamPage
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
-from entityrt.log.events import Event
-
-if TYPE_CHECKING:
-    from entityrt.log.archive import Archive
+from entityrt.log.events import Event, StoredSnapshot
 
 PAGE = 2000
 """Events in one read, unless the reader asks for another number."""
-
-
-class Snapshot(NamedTuple):
-    """A stream's view just after `offset`. It is a cache: the events can always rebuild it."""
-
-    offset: int
-    data: bytes
 
 
 class StreamInfo(NamedTuple):
@@ -82,7 +73,7 @@ class Streams(Protocol):
     async def values(self, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
         """Like `read` for one type whose events all have a value, giving only offsets and values, far faster."""
 
-    async def load(self, stream: str, until: int | None = None) -> tuple[Snapshot | None, list[Event], int]:
+    async def load(self, stream: str, until: int | None = None) -> tuple[StoredSnapshot | None, list[Event], int]:
         """The last snapshot at or before `until`, the first page after it, and the stream's head."""
 
     async def heads(self, streams: Collection[str]) -> dict[str, int]:
@@ -99,10 +90,10 @@ class Streams(Protocol):
     ) -> list[StreamInfo]:
         """The streams that exist and whose names start with `prefix`, in order of name, after a name."""
 
-    async def save_snapshot(self, stream: str, snapshot: Snapshot) -> None:
+    async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
         """Keep it, unless it lies at or before the stream's base."""
 
-    async def prune(self, stream: str, checkpoint: Snapshot) -> None:
+    async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
         """Make a snapshot the stream's base, and drop the events and snapshots that it stands for.
 
         It does nothing unless the checkpoint lies after the base and before the head.
@@ -136,7 +127,7 @@ class Leases(Protocol):
 
 class Store(Streams, Leases, Protocol):
     @property
-    def archive(self) -> "Archive": ...
+    def archive(self) -> Archive: ...
 
     async def close(self) -> None: ...
 
@@ -161,3 +152,10 @@ async def all_streams(store: Streams, prefix: str = "", *, kind: str | None = No
         for info in page:
             yield info
         after = page[-1].name
+
+
+async def dump(store: Store, stream: str, until: int | None = None) -> AsyncIterator[Header | StreamPage]:
+    """The stream's header, then its events up to `until`, in bounded memory."""
+    yield (header := await store.archive.header(stream))
+    async for events in pages(store, stream, header.start, until=until):
+        yield StreamPage(stream, events, await store.archive.marks(stream, events[0].offset - 1, events[-1].offset))

@@ -59,19 +59,19 @@ class Tails:
 
     async def follow(self, stream: str, after: int = 0) -> AsyncIterator[list[Event]]:
         """Pages of events after an offset, waiting for more at the end."""
-        bell = Notifier()
+        notifier = Notifier()
         behind = True
 
         def grown() -> None:
             nonlocal behind
             behind = True
-            bell.notify()
+            notifier.notify()
 
         # Follow before reading: a commit between the two would otherwise wake nobody.
         with self.following(stream, grown):
             while not self.closed:
                 if not behind:
-                    await bell.wait()
+                    await notifier.wait()
                     continue
                 behind = False
                 if page := await self._store.read(stream, after):

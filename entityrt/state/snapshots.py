@@ -4,7 +4,7 @@ import zlib
 
 from pydantic_core import from_json, to_json
 
-from entityrt.log.store import Snapshot
+from entityrt.log.events import StoredSnapshot
 from entityrt.state.maps import frozen
 from entityrt.state.views import View
 
@@ -21,13 +21,13 @@ def is_due(view: View, last: int) -> bool:
     return view.history - last >= max(_SHORT_TAIL, _TAIL_TO_STATE * view.weight)
 
 
-def pack(view: View) -> Snapshot:
+def pack(view: View) -> StoredSnapshot:
     collections = {type: dict(rows.items()) for type, rows in view.collections.items()}
     packed = to_json([view.offset, view.weight, view.history, view.origin, collections])
-    return Snapshot(view.offset, zlib.compress(packed, 1))
+    return StoredSnapshot(view.offset, zlib.compress(packed, 1))
 
 
-def unpack(snapshot: Snapshot) -> View | None:
+def unpack(snapshot: StoredSnapshot) -> View | None:
     """None if the snapshot is damaged, which zlib's checksum shows."""
     try:
         offset, weight, history, origin, collections = from_json(zlib.decompress(snapshot.data), cache_strings=False)

@@ -2,17 +2,16 @@
 
 import pytest
 
-from entityrt.log.archive import Header, Page, StreamExists, all_marked
-from entityrt.log.dumping import dump
-from entityrt.log.events import ERASURE, Event
-from entityrt.log.store import Snapshot
+from entityrt.log.archive import Header, StreamExists, StreamPage, all_marked
+from entityrt.log.events import ERASURE, Event, StoredSnapshot
+from entityrt.log.store import dump
 from tests.log.writing import NOW, commit, row, rows, write
 
 
 async def fill(store):
     """A stream of each sort: scheduled, pruned, deleted, and made again."""
     await write(store, "pruned", *rows(4))
-    await store.prune("pruned", Snapshot(2, b"base"))
+    await store.prune("pruned", StoredSnapshot(2, b"base"))
     await store.commit([commit(name, record) for name in ("deleted", "reborn") for record in (row(), ERASURE)])
     await write(store, "reborn")
     await write(store, "due", row(mark="m"), row(), kind="k", due=5.0, watch={"pruned": True, "unborn": True})
@@ -36,7 +35,7 @@ async def given(*parts):
 
 
 def stream(name, txid=1):
-    return Header(name), Page(name, [Event(1, "row", "k", "insert", "1", txid, NOW, None, None)], {})
+    return Header(name), StreamPage(name, [Event(1, "row", "k", "insert", "1", txid, NOW, None, None)], {})
 
 
 async def test_marked_events_are_found_across_streams_a_page_at_a_time(store):

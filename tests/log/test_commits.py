@@ -6,8 +6,7 @@ import pytest
 
 from entityrt.errors import StoreError
 from entityrt.log.commits import Append, Commit, Committed, Refusal
-from entityrt.log.events import ERASURE, Cause, Event, Record
-from entityrt.log.store import Snapshot
+from entityrt.log.events import ERASURE, Cause, Event, Record, StoredSnapshot
 from tests.log.writing import NOW, attempt, commit, everything, keys, row, rows, write
 
 
@@ -93,7 +92,7 @@ async def test_concurrent_writers_leave_no_gap_and_txids_rise_with_offsets(opene
 
 async def test_an_erase_drops_all_before_it_and_offsets_go_on(store):
     await write(store, "a", row(mark="m"), row(), kind="k", due=5.0, watch={"source": True})
-    await store.save_snapshot("a", Snapshot(2, b"view"))
+    await store.save_snapshot("a", StoredSnapshot(2, b"view"))
     await write(store, "a", ERASURE)
 
     snapshot, events, head = await store.load("a")

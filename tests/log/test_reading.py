@@ -5,8 +5,8 @@ from random import Random
 
 from entityrt.limits import MAX_EVENT_BYTES
 from entityrt.log.commits import Append, Commit
-from entityrt.log.events import Cause, Record
-from entityrt.log.store import Snapshot, StreamInfo, all_streams
+from entityrt.log.events import Cause, Record, StoredSnapshot
+from entityrt.log.store import StreamInfo, all_streams
 from tests.log.writing import NOW, commit, everything, keys, row, rows, write
 
 AWKWARD = ["\0", "\x01", "\x01\x01", "\x01\x02\0", "\x02", "%", "_", "'\"\\", "$1", "entityrt.", "A", "a", "é", "😀"]
@@ -84,41 +84,41 @@ async def test_a_txid_finds_the_offset_that_a_stream_had_reached(store):
 
 async def test_a_load_starts_from_the_last_snapshot_that_is_early_enough(store):
     await write(store, "a", *rows(6))
-    for snapshot in (Snapshot(2, b"old"), Snapshot(4, b"first"), Snapshot(4, b"\0\xffsecond")):
+    for snapshot in (StoredSnapshot(2, b"old"), StoredSnapshot(4, b"first"), StoredSnapshot(4, b"\0\xffsecond")):
         await store.save_snapshot("a", snapshot)
 
     async def load(until):
         snapshot, events, head = await store.load("a", until)
         return snapshot, offsets(events), head
 
-    assert await load(None) == (Snapshot(4, b"\0\xffsecond"), [5, 6], 6)
-    assert await load(3) == (Snapshot(2, b"old"), [3], 6)
+    assert await load(None) == (StoredSnapshot(4, b"\0\xffsecond"), [5, 6], 6)
+    assert await load(3) == (StoredSnapshot(2, b"old"), [3], 6)
     assert await load(1) == (None, [1], 6)
     assert await store.load("missing") == (None, [], 0)
 
 
 async def test_pruning_leaves_a_base_that_nothing_can_replace_or_drop(store):
     await write(store, "a", *rows(5))
-    await store.save_snapshot("a", Snapshot(1, b"early"))
-    await store.save_snapshot("a", Snapshot(4, b"late"))
-    await store.prune("a", Snapshot(3, b"base"))
-    await store.save_snapshot("a", Snapshot(3, b"another"))
-    await store.save_snapshot("a", Snapshot(2, b"too early"))
+    await store.save_snapshot("a", StoredSnapshot(1, b"early"))
+    await store.save_snapshot("a", StoredSnapshot(4, b"late"))
+    await store.prune("a", StoredSnapshot(3, b"base"))
+    await store.save_snapshot("a", StoredSnapshot(3, b"another"))
+    await store.save_snapshot("a", StoredSnapshot(2, b"too early"))
     assert await store.archive.snapshots("a") == [3, 4]
     await store.archive.drop_snapshots("a", [3, 4])
 
-    assert await store.load("a") == (Snapshot(3, b"base"), await everything(store, "a"), 5)
+    assert await store.load("a") == (StoredSnapshot(3, b"base"), await everything(store, "a"), 5)
     assert await keys(store, "a") == ["4", "5"]
     assert (await store.streams())[0].base == await store.offset_at("a", 0) == 3
 
 
 async def test_a_checkpoint_outside_the_history_prunes_nothing(store):
     await write(store, "a", *rows(4))
-    await store.prune("a", Snapshot(2, b"base"))
+    await store.prune("a", StoredSnapshot(2, b"base"))
     for offset in (1, 2, 4, 5):
-        await store.prune("a", Snapshot(offset, b"wrong"))
-    await store.prune("missing", Snapshot(1, b"wrong"))
-    assert (await store.load("a"))[0] == Snapshot(2, b"base")
+        await store.prune("a", StoredSnapshot(offset, b"wrong"))
+    await store.prune("missing", StoredSnapshot(1, b"wrong"))
+    assert (await store.load("a"))[0] == StoredSnapshot(2, b"base")
     assert await keys(store, "a") == ["3", "4"]
 
 

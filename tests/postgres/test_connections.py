@@ -49,7 +49,7 @@ async def test_a_claim_whose_answer_was_lost_still_gives_its_leases(flaky, proxy
 
 
 async def test_a_long_outage_is_told_and_work_goes_on_after_it(flaky, proxy, monkeypatch):
-    monkeypatch.setattr(connections, "PATIENCE", 0.05)
+    monkeypatch.setattr(connections, "OUTAGE_WAIT", 0.05)
     proxy.lost_commits = 10**6
     with pytest.raises(StoreError, match="failed"):
         await write(flaky, "a")

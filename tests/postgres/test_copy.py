@@ -12,7 +12,7 @@ from entityrt import Collection, OnChange, Registry, Runtime, Schema, db
 from entityrt.cli import main
 from entityrt.history.copying import copy_store
 from entityrt.history.errors import CopyFailed
-from entityrt.log.store import Snapshot
+from entityrt.log.events import StoredSnapshot
 from entityrt.testing import VirtualClock
 from tests.log.writing import rows, write
 
@@ -86,7 +86,7 @@ async def test_pending_messages_parked_wakes_timers_and_subscriptions_go_on_in_t
 
 async def test_a_copy_brings_snapshots_tells_its_progress_and_can_go_back(original, source, postgres_url, opener):
     await write(original, "b", *rows(2500))
-    await original.save_snapshot("b", Snapshot(2000, b"view"))
+    await original.save_snapshot("b", StoredSnapshot(2000, b"view"))
     heard = []
     await copy_store(source, postgres_url, progress=lambda *news: heard.append(news))
     assert heard == sorted(heard)

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 from entityrt.clock import Notifier
 from entityrt.log.events import Event
-from entityrt.log.sqlite import SqliteStore, migrations, reading
+from entityrt.log.sqlite import SqliteStore, migrations, reads
 from entityrt.log.sqlite.connection import Connection
 
 EPOCH = 1_900_000_000.0
@@ -85,7 +85,7 @@ class _InlineConnection(Connection):
 
     async def read(self, job, *args, **kwargs):
         # Polls that would find nothing are left out: they would be most of a seed's cost.
-        while job is reading.changes and self._db.execute("PRAGMA data_version").fetchone() == args[:1]:
+        while job is reads.changes and self._db.execute("PRAGMA data_version").fetchone() == args[:1]:
             await self._disk.written.wait()
         return await super().read(job, *args, **kwargs)
 

@@ -12,10 +12,9 @@ from entityrt.errors import HistoryGone
 from entityrt.history.archive.caches import header_for
 from entityrt.history.families import urls_below
 from entityrt.history.past import view_at
-from entityrt.log.archive import Header, Page
+from entityrt.log.archive import Header, StreamPage
 from entityrt.log.commits import Append, Commit
-from entityrt.log.dumping import dump
-from entityrt.log.store import Store, pages
+from entityrt.log.store import Store, dump, pages
 from entityrt.state.schemas import DB
 
 
@@ -57,7 +56,7 @@ async def cut_at(store: Store, url: str, txid: int) -> Cut:
     return Cut(url, heads, events, {name: type for name, type in published.items() if name in kinds})
 
 
-async def parts_of(store: Store, cut: Cut) -> AsyncIterator[Header | Page]:
+async def parts_of(store: Store, cut: Cut) -> AsyncIterator[Header | StreamPage]:
     for stream, head in cut.heads.items():
         offset = 0
         async for part in dump(store, stream, head):

@@ -17,7 +17,7 @@ from pydantic_core import from_json
 from typing_extensions import TypedDict
 
 from entityrt.history.archive.cuts import Cut
-from entityrt.log.archive import Header, Page
+from entityrt.log.archive import Header, StreamPage
 from entityrt.log.events import Event, Op
 from entityrt.state.values import dumps
 
@@ -76,7 +76,7 @@ class EndLine(TypedDict):
     end: dict[Literal["streams", "events"], Count]
 
 
-async def write_lines(cut: Cut, parts: AsyncIterable[Header | Page]) -> AsyncIterator[str]:
+async def write_lines(cut: Cut, parts: AsyncIterable[Header | StreamPage]) -> AsyncIterator[str]:
     """The export's text, in pieces of whole lines."""
     types = {name: from_json(type.dump()) for name, type in cut.types.items()}
     yield dumps(TitleLine(entityrt="export", version=VERSION, url=cut.url, types=types)) + "\n"

@@ -16,9 +16,9 @@ from entityrt.history.archive.flaws import flaw_in
 from entityrt.history.archive.lines import VERSION, CheckpointLine, EndLine, EventLine, StreamLine, TitleLine
 from entityrt.history.archive.texts import CUT_OFF, Readable, json_in, name_of, read_lines
 from entityrt.limits import MAX_EVENT_BYTES
-from entityrt.log.archive import Header, Page
-from entityrt.log.events import Event
-from entityrt.log.store import PAGE, Snapshot
+from entityrt.log.archive import Header, StreamPage
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.store import PAGE
 from entityrt.state import snapshots
 from entityrt.state.values import dumps, explain
 
@@ -44,7 +44,7 @@ class ExportReader:
     def copied(self) -> Copied:
         return Copied(self._url, self._heads, self._events)
 
-    async def parts(self) -> AsyncIterator[Header | Page]:
+    async def parts(self) -> AsyncIterator[Header | StreamPage]:
         self._read_title()
         while "end" not in (line := self._next()):
             for part in self._stream(self._as(StreamLine, line, "a stream's first line")):
@@ -67,7 +67,7 @@ class ExportReader:
             name: self._as(PublishedType, type, f"the type {name!r}") for name, type in title["types"].items()
         }
 
-    def _stream(self, line: StreamLine) -> Iterator[Header | Page]:
+    def _stream(self, line: StreamLine) -> Iterator[Header | StreamPage]:
         stream, head = line["stream"], line["head"]
         self._check_name(stream, line.get("kind"))
         pieces = []
@@ -83,7 +83,7 @@ class ExportReader:
         self._heads[stream] = head
         self._events += head - header.start
 
-    def _pages(self, header: Header, head: int, first: dict[str, Any]) -> Iterator[Page]:
+    def _pages(self, header: Header, head: int, first: dict[str, Any]) -> Iterator[StreamPage]:
         events: list[Event] = []
         marks: dict[int, str] = {}
         txid = size = 0
@@ -99,7 +99,7 @@ class ExportReader:
                 marks[offset] = line["mark"]
             txid, size = line["txid"], size + self._size
             if len(events) == PAGE or size > MAX_EVENT_BYTES or offset == head:
-                yield Page(header.stream, events, marks)
+                yield StreamPage(header.stream, events, marks)
                 events, marks, size = [], {}, 0
 
     def _event(self, line: EventLine) -> Event:
@@ -110,11 +110,11 @@ class ExportReader:
             self._refuse(f"the event {flaw}")
         return event
 
-    def _base(self, offset: int, encoded: str) -> Snapshot:
+    def _base(self, offset: int, encoded: str) -> StoredSnapshot:
         try:
-            base = Snapshot(offset, base64.b64decode(encoded))
+            base = StoredSnapshot(offset, base64.b64decode(encoded))
         except ValueError:
-            base = Snapshot(offset, b"")
+            base = StoredSnapshot(offset, b"")
         if snapshots.unpack(base) is None:
             self._refuse("the checkpoint before it is damaged or missing")
         return base

@@ -1,4 +1,4 @@
-"""Connections to one server: bounded pools, and trying again while it is away."""
+"""Connections to one server: bounded pools, retries during an outage, and the meaning of the driver's errors."""
 
 import asyncio
 import math
@@ -11,10 +11,9 @@ import asyncpg
 
 from entityrt.errors import StoreError
 from entityrt.log.postgres.addresses import Address
-from entityrt.log.postgres.failures import CONTENTION, FAILURES, may_pass, translate
-from entityrt.log.postgres.sessions import Session
+from entityrt.log.postgres.statements import Sql
 
-PATIENCE = 10.0
+OUTAGE_WAIT = 10.0
 """Seconds for which callers wait through an outage. Past that, each call tries once and fails."""
 
 _LONGEST_PAUSE = 0.25
@@ -54,7 +53,7 @@ class Pools:
         self._address = address
         self._readers = readers
         self._writers = writers
-        self._away_since = math.inf
+        self._down_since = math.inf
         self._closed = False
 
     @classmethod
@@ -64,7 +63,7 @@ class Pools:
 
         def pool(size: int) -> Any:
             return asyncpg.create_pool(
-                address.dsn, min_size=0, max_size=size, reset=_as_it_is, timeout=address.connect_timeout, **options
+                address.dsn, min_size=0, max_size=size, reset=_skip_reset, timeout=address.connect_timeout, **options
             )
 
         writers = min(_MOST_WRITERS, address.pool_size // 2)
@@ -79,7 +78,7 @@ class Pools:
         if self._closed:
             raise StoreError(f"The store {self._address.shown} is closed.")
 
-    async def run(self, job: Callable[[Session], Awaitable[T]], *, writes: bool = False) -> T:
+    async def run(self, job: Callable[[Sql], Awaitable[T]], *, writes: bool = False) -> T:
         """Run `job`, and again on another connection if the failure may pass."""
         deadline, pause = math.inf, 0.005
         while True:
@@ -90,14 +89,14 @@ class Pools:
                 continue
             except FAILURES as error:
                 now = time.monotonic()
-                if may_pass(error):
-                    self._away_since = min(self._away_since, now)
-                    deadline = min(deadline, self._away_since + PATIENCE)
-                if not may_pass(error) or now > deadline:
+                if is_transient(error):
+                    self._down_since = min(self._down_since, now)
+                    deadline = min(deadline, self._down_since + OUTAGE_WAIT)
+                if not is_transient(error) or now > deadline:
                     raise translate(self._address, error) from None
                 await asyncio.sleep(pause := min(2 * pause, _LONGEST_PAUSE))
             else:
-                self._away_since = math.inf
+                self._down_since = math.inf
                 return result
 
     async def hold(self, begin: str) -> Any:
@@ -114,15 +113,15 @@ class Pools:
             await self._use(self._writers, connection, lambda db: db.execute("ROLLBACK"))
             await self._writers.release(connection)
 
-    async def _attempt(self, pool: Any, job: Callable[[Session], Awaitable[T]]) -> T:
+    async def _attempt(self, pool: Any, job: Callable[[Sql], Awaitable[T]]) -> T:
         connection = await pool.acquire()
         result = await self._use(pool, connection, job)
         await pool.release(connection)
         return result
 
-    async def _use(self, pool: Any, connection: Any, job: Callable[[Session], Awaitable[T]]) -> T:
+    async def _use(self, pool: Any, connection: Any, job: Callable[[Sql], Awaitable[T]]) -> T:
         try:
-            return await job(Session(connection, self._address.schema))
+            return await job(Sql(connection, self._address.schema))
         except BaseException as error:
             # This rolls back whatever is open, and unlike a ROLLBACK cannot hang or be cancelled.
             with suppress(asyncpg.InterfaceError):
@@ -132,5 +131,49 @@ class Pools:
             raise
 
 
-async def _as_it_is(connection: object) -> None:
+async def _skip_reset(connection: object) -> None:
     """No job leaves anything in its session, so the pool need not spend a round trip on a reset."""
+
+
+FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
+
+CONTENTION = (asyncpg.DeadlockDetectedError, asyncpg.LockNotAvailableError)
+"""The transaction was rolled back, and can go again at once."""
+
+_TRANSIENT = (
+    "08",  # The connection failed.
+    "25006",  # The server is a standby now, and a new connection may find the primary.
+    "25P03",  # This process sat on its locks for too long.
+    "53300",  # There is no connection to spare.
+    "57",  # The server is stopping or starting.
+)
+_ADVICE = {
+    "26000": "Behind a pooling proxy, add `pgbouncer=true` to the URL's query.",
+    "28": "Check the user and the password.",
+    "3D000": "Check its name, or create it with `createdb`.",
+    "42501": "The user needs CREATE on the database, or to own the schema.",
+    "42704": "Check the parameters in the URL.",
+    "42P05": "Behind a pooling proxy, add `pgbouncer=true` to the URL's query.",
+    "53100": "Free some space, and work goes on by itself.",
+    "53300": "Lower `pool_size` in the URL, or raise the server's max_connections.",
+}
+
+
+def is_transient(error: BaseException) -> bool:
+    """Whether the same work could succeed on a new connection."""
+    return not isinstance(error, asyncpg.PostgresError) or _code(error).startswith(_TRANSIENT)
+
+
+def translate(address: Address, error: BaseException) -> StoreError:
+    cause = str(error).partition("\n")[0].rstrip(".") or "it did not answer in time"
+    if isinstance(error, OSError):
+        advice = "Check the host and the port, and that the server is running."
+    elif isinstance(error, ValueError | OverflowError):
+        advice = "Check the URL."
+    else:
+        advice = next((advice for code, advice in _ADVICE.items() if _code(error).startswith(code)), "")
+    return StoreError(f"The store {address.shown} failed: {cause}. {advice}".rstrip())
+
+
+def _code(error: BaseException) -> str:
+    return getattr(error, "sqlstate", None) or ""

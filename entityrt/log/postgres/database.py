@@ -1,18 +1,17 @@
 """A store's schema on a server, and the ways to run a job on it."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
-from typing import Concatenate, ParamSpec, Self, TypeVar
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Refusal
-from entityrt.log.postgres import appending, migrations
+from entityrt.log.postgres import migrations, writes
 from entityrt.log.postgres.addresses import Address
+from entityrt.log.postgres.changes import ChangeFeed
 from entityrt.log.postgres.connections import Pools, connect, is_proxied
-from entityrt.log.postgres.following import Feed
-from entityrt.log.postgres.precedence import Precedence
-from entityrt.log.postgres.sessions import Session
-from entityrt.log.postgres.transactions import Author, Done, Transaction, new_id
+from entityrt.log.postgres.statements import Sql
+from entityrt.log.postgres.transactions import JobResult, StoreClient, WriteTransaction, new_id
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,13 +23,13 @@ class Database:
         self._pools = pools
         self._proxied = proxied
         self._read_only = read_only
-        self.author = Author(address.schema, new_id())
-        self._precedence = Precedence(pools, self.author.lock_space)
+        self.client = StoreClient(address.schema, new_id())
+        self._priority = WritePriority(pools, self.client.lock_space)
 
     @classmethod
     async def open(cls, address: Address, *, read_only: bool) -> Self:
         async with connect(address) as connection:
-            db = Session(connection, address.schema, timeout=None)
+            db = Sql(connection, address.schema, timeout=None)
             await (migrations.require_current if read_only else migrations.prepare)(db, address)
             proxied = await is_proxied(connection) if address.proxied is None else address.proxied
         return cls(address, await Pools.open(address, proxied=proxied), proxied=proxied, read_only=read_only)
@@ -38,30 +37,30 @@ class Database:
     def close(self) -> None:
         self._pools.close()
 
-    async def read(self, job: Callable[Concatenate[Session, P], Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
+    async def read(self, job: Callable[Concatenate[Sql, P], Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._pools.run(lambda db: job(db, *args, **kwargs))
 
     async def write(
-        self, job: Callable[Concatenate[Session, P], Awaitable[Done[T]]], *args: P.args, **kwargs: P.kwargs
+        self, job: Callable[Concatenate[Sql, P], Awaitable[JobResult[T]]], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Run `job` in a transaction, which lands once however often it is attempted."""
         self._require_writable()
-        transaction = Transaction(self.author, lambda db: job(db, *args, **kwargs))
+        transaction = WriteTransaction(self.client, lambda db: job(db, *args, **kwargs))
         return await self._pools.run(transaction.attempt, writes=True)
 
     async def commit(self, commits: Sequence[Commit], node: int | None) -> list[Committed | Refusal]:
         """Like `write`, and fair to a node that others keep overtaking."""
         self._require_writable()
-        transaction = Transaction(self.author, lambda db: appending.append(db, commits, node), self._precedence.prelude)
+        transaction = WriteTransaction(self.client, lambda db: writes.append(db, commits, node), self._priority.prelude)
         verdicts: list[Committed | Refusal] = []
         try:
             verdicts = await self._pools.run(transaction.attempt, writes=True)
         finally:
-            await self._precedence.note(verdicts)
+            await self._priority.note(verdicts)
         return verdicts
 
     @asynccontextmanager
-    async def at_length(self, *, writes: bool) -> AsyncIterator[Session]:
+    async def long_transaction(self, *, writes: bool) -> AsyncIterator[Sql]:
         """One transaction of any duration, on a connection of its own and with no second attempt.
 
         One that does not write sees the store as it was at one moment.
@@ -70,17 +69,57 @@ class Database:
         if writes:
             self._require_writable()
         async with connect(self._address) as connection:
-            db = Session(connection, self._address.schema, timeout=None)
+            db = Sql(connection, self._address.schema, timeout=None)
             await db.execute(f"BEGIN ISOLATION LEVEL {'READ COMMITTED' if writes else 'REPEATABLE READ READ ONLY'}")
             await db.execute("SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL statement_timeout = 0")
             yield db
             if writes:
-                await self.author.commit(db, new_id(), grew=None)
+                await self.client.commit(db, new_id(), grew=None)
 
     def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
-        feed = Feed(self._pools, self.author)
+        feed = ChangeFeed(self._pools, self.client)
         return feed.polling() if self._proxied else feed.listening(self._address)
 
     def _require_writable(self) -> None:
         if self._read_only:
             raise StoreError(f"The store {self._address.shown} was opened read-only.")
+
+
+_TOLERATED_LOSSES = 1
+_SHORTEST_HOLD = 50
+_LONGEST_HOLD = 1000
+"""Milliseconds. If no batch follows, the server ends the hold, so nothing here needs a timer."""
+
+_SHARE = "SELECT pg_advisory_xact_lock_shared({space}, 0)"
+_TAKE = """
+    BEGIN;
+    SET LOCAL idle_in_transaction_session_timeout = {hold};
+    SELECT pg_advisory_xact_lock({space}, 0)
+"""
+
+
+class WritePriority:
+    def __init__(self, pools: Pools, lock_space: int) -> None:
+        self._pools = pools
+        self._space = lock_space
+        self._losses = 0
+        self._holder: Any = None
+
+    @property
+    def prelude(self) -> str:
+        """What the next batch must run before it locks any stream."""
+        return "" if self._holder else _SHARE.format(space=self._space)
+
+    async def note(self, verdicts: Sequence[Committed | Refusal]) -> None:
+        """Call it after each batch, with no verdicts if that failed."""
+        holder, self._holder = self._holder, None
+        if holder:
+            await self._pools.end_hold(holder)
+        if any(isinstance(verdict, Refusal) and verdict.reason == "stale" for verdict in verdicts):
+            self._losses += 1
+        else:
+            self._losses = _TOLERATED_LOSSES if holder else 0  # While the contest lasts, one loss is enough.
+        if self._losses > _TOLERATED_LOSSES:
+            hold = min(_SHORTEST_HOLD * self._losses, _LONGEST_HOLD)
+            with suppress(StoreError):  # The verdicts stand, and only fairness is lost.
+                self._holder = await self._pools.hold(_TAKE.format(hold=hold, space=self._space))

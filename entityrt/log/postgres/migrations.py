@@ -2,7 +2,7 @@
 
 from entityrt.errors import StoreError, UnsupportedFormat
 from entityrt.log.postgres.addresses import Address
-from entityrt.log.postgres.sessions import INDEXED, Session
+from entityrt.log.postgres.statements import INDEXED, Sql
 
 MIGRATIONS: tuple[str, ...] = (
     f"""
@@ -85,7 +85,7 @@ _SCHEMA = "SELECT ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = 
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s'"
 
 
-async def require_current(db: Session, address: Address) -> None:
+async def require_current(db: Sql, address: Address) -> None:
     """For readers, which may not migrate."""
     version = await _check_format(db, address)
     if not version:
@@ -96,7 +96,7 @@ async def require_current(db: Session, address: Address) -> None:
         )
 
 
-async def prepare(db: Session, address: Address) -> None:
+async def prepare(db: Sql, address: Address) -> None:
     """Migrate in one transaction. Of nodes that start together, one does it and the others wait."""
     if await _check_format(db, address) == len(MIGRATIONS):
         return
@@ -111,7 +111,7 @@ async def prepare(db: Session, address: Address) -> None:
     await db.execute(f"UPDATE entityrt.store_format SET version = {len(MIGRATIONS)}; COMMIT")
 
 
-async def _check_format(db: Session, address: Address) -> int | None:
+async def _check_format(db: Sql, address: Address) -> int | None:
     """The format version of a store that this release can open: 0 for an empty schema, and None for no schema."""
     tables = await db.value(f"{_SCHEMA} WHERE nspname = $1", address.schema)
     if not tables:
@@ -130,7 +130,7 @@ async def _check_format(db: Session, address: Address) -> int | None:
     return version
 
 
-async def _check_server(db: Session, address: Address) -> None:
+async def _check_server(db: Sql, address: Address) -> None:
     [(version, encoding)] = await db.rows(_SERVER)
     if version < _OLDEST_SERVER:
         raise StoreError(f"{address.shown} is PostgreSQL {version}. Upgrade it to {_OLDEST_SERVER} or later.")

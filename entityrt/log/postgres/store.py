@@ -6,12 +6,12 @@ from typing import Self
 import anyio
 
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
-from entityrt.log.events import Event
-from entityrt.log.postgres import leasing, pruning, reading
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.postgres import leases, reads, writes
 from entityrt.log.postgres.addresses import Address
-from entityrt.log.postgres.archiving import PostgresArchive
+from entityrt.log.postgres.archive import PostgresArchive
 from entityrt.log.postgres.database import Database
-from entityrt.log.store import PAGE, Claimed, Node, Rest, Snapshot, StreamInfo
+from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo
 
 _AFTER_SKIPPING = 0.005
 
@@ -40,61 +40,61 @@ class PostgresStore:
         limit: int = PAGE,
         types: Collection[str] | None = None,
     ) -> list[Event]:
-        return await self._database.read(reading.read, stream, after, until, limit, types)
+        return await self._database.read(reads.read, stream, after, until, limit, types)
 
     async def values(self, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
-        return await self._database.read(reading.values, stream, type, after, until, limit)
+        return await self._database.read(reads.values, stream, type, after, until, limit)
 
-    async def load(self, stream: str, until: int | None = None) -> tuple[Snapshot | None, list[Event], int]:
-        return await self._database.read(reading.load, stream, until)
+    async def load(self, stream: str, until: int | None = None) -> tuple[StoredSnapshot | None, list[Event], int]:
+        return await self._database.read(reads.load, stream, until)
 
     async def heads(self, streams: Collection[str]) -> dict[str, int]:
-        return await self._database.read(reading.heads, streams)
+        return await self._database.read(reads.heads, streams)
 
     async def find(self, stream: str, marks: Collection[str]) -> list[Event]:
-        return await self._database.read(reading.find, stream, marks)
+        return await self._database.read(reads.find, stream, marks)
 
     async def offset_at(self, stream: str, txid: int) -> int:
-        return await self._database.read(reading.offset_at, stream, txid)
+        return await self._database.read(reads.offset_at, stream, txid)
 
     async def streams(
         self, prefix: str = "", *, after: str = "", kind: str | None = None, limit: int = PAGE
     ) -> list[StreamInfo]:
-        return await self._database.read(reading.streams, prefix, after, kind, limit)
+        return await self._database.read(reads.streams, prefix, after, kind, limit)
 
-    async def save_snapshot(self, stream: str, snapshot: Snapshot) -> None:
-        await self._database.write(pruning.save_snapshot, stream, snapshot)
+    async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
+        await self._database.write(writes.save_snapshot, stream, snapshot)
 
-    async def prune(self, stream: str, checkpoint: Snapshot) -> None:
-        await self._database.write(pruning.prune, stream, checkpoint)
+    async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
+        await self._database.write(writes.prune, stream, checkpoint)
 
     def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         return self._database.changes()
 
     async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        return await self._database.write(leasing.join, process, kinds, ttl)
+        return await self._database.write(leases.join, process, kinds, ttl)
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
-        return await self._database.write(leasing.heartbeat, self._database.author, node, ttl)
+        return await self._database.write(leases.heartbeat, self._database.client, node, ttl)
 
     async def dismiss(self, node: int) -> None:
-        await self._database.write(leasing.dismiss, node)
+        await self._database.write(leases.dismiss, node)
 
     async def claim(self, node: int, quotas: Mapping[str, int], now: float) -> Claimed:
         # Most looks find nothing, and need no transaction to learn that.
-        due = await self._database.read(leasing.next_free, quotas) if quotas else None
+        due = await self._database.read(leases.next_free, quotas) if quotas else None
         if due is None or due > now:
             return Claimed([], due)
-        claimed = await self._database.write(leasing.claim, node, quotas, now)
+        claimed = await self._database.write(leases.claim, node, quotas, now)
         if not claimed.leases and claimed.next_due is not None and claimed.next_due <= now:
             await anyio.sleep(_AFTER_SKIPPING)  # What is due is locked, and the caller would ask again at once.
         return claimed
 
     async def held(self, node: int) -> list[Lease]:
-        return await self._database.read(leasing.held, node)
+        return await self._database.read(leases.held, node)
 
     async def rest(self, rests: Sequence[Rest]) -> None:
-        await self._database.write(leasing.rest, rests)
+        await self._database.write(leases.rest, rests)
 
     async def next_due(self, kinds: Collection[str]) -> float | None:
-        return await self._database.read(leasing.next_due, kinds)
+        return await self._database.read(leases.next_due, kinds)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from entityrt.errors import StoreError
-from entityrt.log.postgres.sessions import Session, id_of
+from entityrt.log.postgres.statements import Sql, id_of
 
 RECEIPTS_KEPT = 120.0
 RECEIPTS_TRUSTED = RECEIPTS_KEPT / 2
@@ -35,7 +35,7 @@ _COMMIT = """
     COMMIT;
     NOTIFY "{channel}", '{writer}'
 """
-_LANDED = "SELECT true FROM entityrt.receipts WHERE id = $1"
+_HAS_RECEIPT = "SELECT true FROM entityrt.receipts WHERE id = $1"
 # The idle limit does not run for a node that froze between two messages of one statement.
 _END_FROZEN = """
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity AS backend
@@ -48,7 +48,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
-class Done(Generic[T]):
+class JobResult(Generic[T]):
     """How a job ends its transaction."""
 
     result: T
@@ -59,7 +59,7 @@ class Done(Generic[T]):
 
 
 @dataclass(frozen=True, slots=True)
-class Author:
+class StoreClient:
     """One open store, as it signs its receipts."""
 
     channel: str
@@ -70,11 +70,11 @@ class Author:
         """The first half of the key of each advisory lock on this store."""
         return zlib.crc32(f"entityrt {self.channel}".encode()) >> 1
 
-    async def commit(self, db: Session, receipt: int, grew: Collection[str] | None) -> None:
+    async def commit(self, db: Sql, receipt: int, grew: Collection[str] | None) -> None:
         streams = "NULL" if grew is None else f"'{{{','.join(map(id_of, grew))}}}'"
         await db.execute(_COMMIT.format(receipt=receipt, writer=self.id, streams=streams, channel=self.channel))
 
-    async def end_frozen(self, db: Session, lease: float) -> None:
+    async def end_frozen(self, db: Sql, lease: float) -> None:
         """End the transactions on this store that have waited a whole lease for their node."""
         await db.execute(_END_FROZEN, self.lock_space, max(lease, _IDLE_LIMIT))
 
@@ -83,22 +83,22 @@ def new_id() -> int:
     return secrets.randbits(63)
 
 
-class Transaction(Generic[T]):
-    def __init__(self, author: Author, job: Callable[[Session], Awaitable[Done[T]]], prelude: str = "") -> None:
-        self._author = author
+class WriteTransaction(Generic[T]):
+    def __init__(self, client: StoreClient, job: Callable[[Sql], Awaitable[JobResult[T]]], prelude: str = "") -> None:
+        self._client = client
         self._job = job
         self._prelude = prelude
         self._receipt = new_id()
         self._idle_limit = _IDLE_LIMIT
         self._in_doubt: tuple[T, float] | None = None
 
-    async def attempt(self, db: Session) -> T:
-        space, key = self._author.lock_space, self._receipt % _KEYS + 1
+    async def attempt(self, db: Sql) -> T:
+        space, key = self._client.lock_space, self._receipt % _KEYS + 1
         await db.execute(_BEGIN.format(idle=self._idle_limit, space=space, key=key, prelude=self._prelude))
         self._idle_limit = min(2 * self._idle_limit, 4 * _IDLE_LIMIT)
         if self._in_doubt:
             result, sent = self._in_doubt
-            if await db.value(_LANDED, self._receipt):
+            if await db.value(_HAS_RECEIPT, self._receipt):
                 await db.execute("ROLLBACK")
                 return result
             if time.time() - sent > RECEIPTS_TRUSTED:
@@ -106,7 +106,7 @@ class Transaction(Generic[T]):
         done = await self._job(db)
         if done.keep:
             self._in_doubt = (done.result, time.time())
-            await self._author.commit(db, self._receipt, done.grew)
+            await self._client.commit(db, self._receipt, done.grew)
         else:
             await db.execute("ROLLBACK")
         return done.result

@@ -10,15 +10,15 @@ import anyio
 
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
-from entityrt.log.events import Event
-from entityrt.log.sqlite import appending, leasing, migrations, pruning, reading
-from entityrt.log.sqlite.archiving import SqliteArchive
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.sqlite import leases, migrations, reads, writes
+from entityrt.log.sqlite.archive import SqliteArchive
 from entityrt.log.sqlite.connection import MEMORY, Connection, has_wal
-from entityrt.log.store import PAGE, Claimed, Node, Rest, Snapshot, StreamInfo
+from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo
 
 # SQLite cannot notify another process, so poll: briskly while others write, gently otherwise.
-_BRISK_POLL = 0.002
-_GENTLE_POLL = 0.05
+_FAST_POLL = 0.002
+_SLOW_POLL = 0.05
 
 
 class SqliteStore:
@@ -57,7 +57,7 @@ class SqliteStore:
             await self._connections.aclose()
 
     async def commit(self, commits: Sequence[Commit], node: int | None = None) -> list[Committed | Refusal]:
-        return await self._writer.write(appending.append, commits, node)
+        return await self._writer.write(writes.append, commits, node)
 
     async def read(
         self,
@@ -68,67 +68,67 @@ class SqliteStore:
         limit: int = PAGE,
         types: Collection[str] | None = None,
     ) -> list[Event]:
-        return await self._reader.run(reading.read, stream, after, until, limit, types)
+        return await self._reader.run(reads.read, stream, after, until, limit, types)
 
     async def values(self, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
-        return await self._reader.run(reading.values, stream, type, after, until, limit)
+        return await self._reader.run(reads.values, stream, type, after, until, limit)
 
-    async def load(self, stream: str, until: int | None = None) -> tuple[Snapshot | None, list[Event], int]:
-        return await self._reader.read(reading.load, stream, until)
+    async def load(self, stream: str, until: int | None = None) -> tuple[StoredSnapshot | None, list[Event], int]:
+        return await self._reader.read(reads.load, stream, until)
 
     async def heads(self, streams: Collection[str]) -> dict[str, int]:
-        return await self._reader.read(reading.heads, streams)
+        return await self._reader.read(reads.heads, streams)
 
     async def find(self, stream: str, marks: Collection[str]) -> list[Event]:
-        return await self._reader.read(reading.find, stream, marks)
+        return await self._reader.read(reads.find, stream, marks)
 
     async def offset_at(self, stream: str, txid: int) -> int:
-        return await self._reader.read(reading.offset_at, stream, txid)
+        return await self._reader.read(reads.offset_at, stream, txid)
 
     async def streams(
         self, prefix: str = "", *, after: str = "", kind: str | None = None, limit: int = PAGE
     ) -> list[StreamInfo]:
-        return await self._reader.run(reading.streams, prefix, after, kind, limit)
+        return await self._reader.run(reads.streams, prefix, after, kind, limit)
 
-    async def save_snapshot(self, stream: str, snapshot: Snapshot) -> None:
-        await self._writer.write(pruning.save_snapshot, stream, snapshot)
+    async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
+        await self._writer.write(writes.save_snapshot, stream, snapshot)
 
-    async def prune(self, stream: str, checkpoint: Snapshot) -> None:
-        await self._writer.write(pruning.prune, stream, checkpoint)
+    async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
+        await self._writer.write(writes.prune, stream, checkpoint)
 
     async def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         # Asked on the writer's connection, whose data version ignores this store's own commits.
-        _, version, position = await self._writer.read(reading.changes, -1, reading.END)
+        _, version, position = await self._writer.read(reads.changes, -1, reads.END)
         yield None
-        pause = _BRISK_POLL
+        pause = _FAST_POLL
         while True:
             await anyio.sleep(pause)
-            heads, version, position = await self._writer.read(reading.changes, version, position)
-            pause = _BRISK_POLL if heads else min(pause * 1.3, _GENTLE_POLL)
+            heads, version, position = await self._writer.read(reads.changes, version, position)
+            pause = _FAST_POLL if heads else min(pause * 1.3, _SLOW_POLL)
             if heads is not None:
                 yield heads
 
     async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        return await self._writer.write(leasing.join, process, kinds, ttl)
+        return await self._writer.write(leases.join, process, kinds, ttl)
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
-        return await self._writer.write(leasing.heartbeat, node, ttl)
+        return await self._writer.write(leases.heartbeat, node, ttl)
 
     async def dismiss(self, node: int) -> None:
-        await self._writer.write(leasing.dismiss, node)
+        await self._writer.write(leases.dismiss, node)
 
     async def claim(self, node: int, quotas: Mapping[str, int], now: float) -> Claimed:
         # Most looks find nothing, and need not take the write lock to learn that.
-        due = await self._reader.read(leasing.next_free, quotas)
+        due = await self._reader.read(leases.next_free, quotas)
         if due is None or due > now:
             return Claimed([], due)
-        return await self._writer.write(leasing.claim, node, quotas, now)
+        return await self._writer.write(leases.claim, node, quotas, now)
 
     async def held(self, node: int) -> list[Lease]:
-        return await self._reader.read(leasing.held, node)
+        return await self._reader.read(leases.held, node)
 
     async def rest(self, rests: Sequence[Rest]) -> None:
-        await self._writer.write(leasing.rest, rests)
+        await self._writer.write(leases.rest, rests)
 
     async def next_due(self, kinds: Collection[str]) -> float | None:
-        return await self._reader.read(leasing.next_due, kinds)
+        return await self._reader.read(leases.next_due, kinds)

@@ -1,17 +1,19 @@
-"""Writing a batch of commits: lock its streams, let `admit` judge it, and store what that accepts."""
+"""Appending commits, saving snapshots and pruning.
 
-from collections.abc import Iterator, Mapping, Sequence
+A batch locks the rows of its streams, lets `admit` decide which commits to accept, and stores those.
+A transaction takes all its row locks in one statement, in order of id, so transactions cannot deadlock.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any
 
 from msgspec.structs import astuple, replace
 
 from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
-from entityrt.log.events import Event
-from entityrt.log.postgres.locking import forget_unborn, lock
-from entityrt.log.postgres.pruning import erase
-from entityrt.log.postgres.sessions import INDEXED, Session, id_of
-from entityrt.log.postgres.transactions import Done
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.postgres.statements import INDEXED, Sql, id_of
+from entityrt.log.postgres.transactions import JobResult
 
 EventRow = tuple[str, str | None, Event]
 """A stream's id, a mark, and the event."""
@@ -19,7 +21,7 @@ EventRow = tuple[str, str | None, Event]
 _STATEMENT_CHARACTERS = 16 * 1024 * 1024  # One message to the server is limited to a gigabyte.
 
 # Txids are drawn under the locks, so they rise with each stream's offsets and follow all that caused them.
-_PICTURE = f"""
+_STATES = f"""
     SELECT
         ARRAY(
             SELECT (name, head, kind, due, (SELECT id FROM entityrt.nodes WHERE id = owner), token,
@@ -69,17 +71,17 @@ _WAKE_WATCHERS = """
 """
 
 
-async def append(db: Session, commits: Sequence[Commit], node: int | None) -> Done[list[Committed | Refusal]]:
+async def append(db: Sql, commits: Sequence[Commit], node: int | None) -> JobResult[list[Committed | Refusal]]:
     ids = {name: id_of(name) for commit in commits for name in commit.appends}
     ids.update((commit.lease.stream, id_of(commit.lease.stream)) for commit in commits if commit.lease)
     now = at_once(commits[0].time) if commits else None
     await lock(db, ids, waking_at=now)
-    before, marks, txids = await _picture(db, commits, ids)
+    before, marks, txids = await _read_states(db, commits, ids)
     streams = {name: copy(state) for name, state in before.items()}
     verdicts = list(map(_numbered, admit(commits, streams, marks, 0, node), txids))
     moved = {name: state for name, state in streams.items() if state.head != before[name].head}
     if not moved:
-        return Done(verdicts, keep=False)
+        return JobResult(verdicts, keep=False)
 
     for name, state in moved.items():
         if state.origin != before[name].origin:
@@ -87,17 +89,17 @@ async def append(db: Session, commits: Sequence[Commit], node: int | None) -> Do
     await _store(db, commits, verdicts, ids, moved)
     if watched := [ids[name] for name, state in moved.items() if state.watched]:
         await db.execute(_WAKE_WATCHERS, watched, now)
-    await forget_unborn(db, [name for name, state in streams.items() if not state.head])
-    return Done(verdicts, moved)
+    await drop_placeholders(db, [name for name, state in streams.items() if not state.head])
+    return JobResult(verdicts, moved)
 
 
-async def _picture(
-    db: Session, commits: Sequence[Commit], ids: Mapping[str, str]
+async def _read_states(
+    db: Sql, commits: Sequence[Commit], ids: Mapping[str, str]
 ) -> tuple[dict[str, StreamState], list[tuple[str, str]], list[int]]:
     """What `admit` must know of the store, and a txid for each commit."""
     wanted = [(name, mark) for commit in commits for name, part in commit.appends.items() for mark in part.marks]
     [(rows, found, txids)] = await db.rows(
-        _PICTURE, list(ids.values()), [ids[name] for name, _ in wanted], [mark for _, mark in wanted], len(commits)
+        _STATES, list(ids.values()), [ids[name] for name, _ in wanted], [mark for _, mark in wanted], len(commits)
     )
     states = {
         name: StreamState(head, kind, due, owner, token, watched, origin, leased and owner is None)
@@ -115,7 +117,7 @@ def _numbered(verdict: Committed | Refusal, txid: int) -> Committed | Refusal:
 
 
 async def _store(
-    db: Session,
+    db: Sql,
     commits: Sequence[Commit],
     verdicts: Sequence[Committed | Refusal],
     ids: Mapping[str, str],
@@ -134,7 +136,7 @@ async def _store(
     await set_watches(db, watches)
 
 
-async def insert_events(db: Session, rows: Sequence[EventRow], moves: Sequence[tuple[Any, ...]] = ()) -> None:
+async def insert_events(db: Sql, rows: Sequence[EventRow], moves: Sequence[tuple[Any, ...]] = ()) -> None:
     """With the streams' new states, if given, which then cost no round trip of their own."""
     for chunk in _chunks(rows):
         events = columns([(stream, mark, *astuple(event)) for stream, mark, event in chunk])
@@ -142,7 +144,7 @@ async def insert_events(db: Session, rows: Sequence[EventRow], moves: Sequence[t
         moves = ()
 
 
-async def set_watches(db: Session, watches: Mapping[tuple[str, str], bool]) -> None:
+async def set_watches(db: Sql, watches: Mapping[tuple[str, str], bool]) -> None:
     """Begin (True) or end (False) the watch of each (source, watcher)."""
     if rows := [(id_of(source), id_of(watcher), source, on) for (source, watcher), on in watches.items()]:
         await db.execute(_WATCH, *columns(rows))
@@ -160,3 +162,84 @@ def _chunks(rows: Sequence[EventRow]) -> Iterator[Sequence[EventRow]]:
         if size > _STATEMENT_CHARACTERS or end == len(rows):
             yield rows[start:end]
             start, size = end, 0
+
+
+# An upsert that changes nothing still locks the row that it meets, and makes one for a stream that has none.
+_LOCK = """
+    INSERT INTO entityrt.streams (id, name)
+    SELECT * FROM unnest($1::uuid[], $2::text[])
+    UNION
+    SELECT id, name FROM entityrt.streams
+    WHERE id = ANY(ARRAY(SELECT watcher FROM entityrt.watches WHERE source = ANY($1) AND $3::float8 IS NOT NULL))
+      AND coalesce(due > $3, true)
+    ORDER BY 1
+    ON CONFLICT (id) DO UPDATE SET head = 0 WHERE false
+"""
+
+
+async def lock(db: Sql, streams: Collection[str], *, waking_at: float | None = None) -> None:
+    """Lock streams, and the watchers of theirs that are not due by `waking_at`. Read them in a later statement."""
+    await db.execute(_LOCK, list(map(id_of, streams)), list(streams), waking_at)
+
+
+async def drop_placeholders(db: Sql, streams: Collection[str]) -> None:
+    """Remove the rows that were made only to be locked."""
+    if streams:
+        await db.execute("DELETE FROM entityrt.streams WHERE id = ANY($1) AND head = 0", list(map(id_of, streams)))
+
+
+# Under the stream's lock, or the snapshot of a stream that is being erased could outlive it.
+_BOUNDS = "SELECT base, head FROM entityrt.streams WHERE id = $1 FOR NO KEY UPDATE"
+_SAVE = """
+    INSERT INTO entityrt.snapshots VALUES ($1, $2, $3) ON CONFLICT (stream, "offset") DO UPDATE SET data = $3
+"""
+_DROP_THROUGH = """
+    WITH events AS (DELETE FROM entityrt.events WHERE stream = $1 AND "offset" <= $2),
+         snapshots AS (DELETE FROM entityrt.snapshots WHERE stream = $1 AND "offset" <= $2)
+    UPDATE entityrt.streams SET base = $2 WHERE id = $1
+"""
+_SET_ORIGIN = """
+    WITH watches AS (DELETE FROM entityrt.watches WHERE watcher = $1)
+    UPDATE entityrt.streams SET origin = $2 WHERE id = $1
+"""
+_DROP_SNAPSHOTS = """
+    DELETE FROM entityrt.snapshots
+    WHERE stream = $1 AND "offset" = ANY($2) AND "offset" > (SELECT base FROM entityrt.streams WHERE id = $1)
+"""
+
+
+async def save_snapshot(db: Sql, stream: str, snapshot: StoredSnapshot) -> JobResult[None]:
+    for base, _ in await db.rows(_BOUNDS, id_of(stream)):
+        if base < snapshot.offset:
+            await put_snapshot(db, stream, snapshot)
+    return JobResult(None)
+
+
+async def put_snapshot(db: Sql, stream: str, snapshot: StoredSnapshot) -> None:
+    await db.execute(_SAVE, id_of(stream), *snapshot)
+
+
+async def drop_snapshots(db: Sql, stream: str, offsets: Sequence[int]) -> JobResult[None]:
+    await db.execute(_BOUNDS, id_of(stream))
+    await db.execute(_DROP_SNAPSHOTS, id_of(stream), list(offsets))
+    return JobResult(None)
+
+
+async def prune(db: Sql, stream: str, checkpoint: StoredSnapshot) -> JobResult[None]:
+    for base, head in await db.rows(_BOUNDS, id_of(stream)):
+        if base < checkpoint.offset < head:
+            await drop_through(db, stream, checkpoint.offset)
+            await put_snapshot(db, stream, checkpoint)
+    return JobResult(None)
+
+
+async def erase(db: Sql, stream: str, offset: int) -> None:
+    """Drop all that precedes the tombstone at `offset`. The stream must be locked."""
+    await drop_through(db, stream, offset - 1)
+    await db.execute(_SET_ORIGIN, id_of(stream), offset)
+
+
+async def drop_through(db: Sql, stream: str, offset: int) -> None:
+    timeout, db.timeout = db.timeout, None  # A long history takes as long as it takes.
+    await db.execute(_DROP_THROUGH, id_of(stream), offset)
+    db.timeout = timeout

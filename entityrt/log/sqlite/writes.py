@@ -1,4 +1,7 @@
-"""Writing a batch of commits. It runs on the connection's thread, under the write lock."""
+"""Appending commits, saving snapshots and pruning.
+
+Each function runs on the connection's thread, inside a transaction that holds the write lock.
+"""
 
 import sqlite3
 from collections.abc import Mapping, Sequence
@@ -7,8 +10,9 @@ from copy import copy
 from msgspec.structs import astuple
 
 from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
+from entityrt.log.events import StoredSnapshot
 from entityrt.log.sqlite.connection import insert_all, select_in
-from entityrt.log.sqlite.pruning import drop_through
+from entityrt.log.sqlite.reads import last_position
 
 _STREAMS = """
     SELECT name, id, head, kind, due, (SELECT id FROM nodes WHERE id = owner), token,
@@ -30,10 +34,6 @@ _WAKE_WATCHERS = """
     UPDATE streams SET due = :due
     WHERE id IN (SELECT watcher FROM watches WHERE source = :source) AND (due IS NULL OR due > :due)
 """
-
-
-def last_position(db: sqlite3.Connection) -> int:
-    return int(db.execute("SELECT coalesce(max(position), 0) FROM events").fetchone()[0])
 
 
 def append(db: sqlite3.Connection, commits: Sequence[Commit], node: int | None) -> list[Committed | Refusal]:
@@ -117,3 +117,21 @@ def _erase(db: sqlite3.Connection, id: int, offset: int) -> None:
     drop_through(db, id, offset - 1)
     db.execute("UPDATE streams SET origin = ? WHERE id = ?", (offset, id))
     db.execute("DELETE FROM watches WHERE watcher = ?", (id,))
+
+
+def save_snapshot(db: sqlite3.Connection, stream: str, snapshot: StoredSnapshot) -> None:
+    sql = "INSERT OR REPLACE INTO snapshots SELECT id, ?, ? FROM streams WHERE name = ? AND base < ?"
+    db.execute(sql, (*snapshot, stream, snapshot.offset))
+
+
+def prune(db: sqlite3.Connection, stream: str, checkpoint: StoredSnapshot) -> None:
+    sql = "SELECT id FROM streams WHERE name = ? AND base < ? AND head > ?"
+    for (id,) in db.execute(sql, (stream, checkpoint.offset, checkpoint.offset)).fetchall():
+        drop_through(db, id, checkpoint.offset)
+        db.execute("INSERT INTO snapshots VALUES (?, ?, ?)", (id, *checkpoint))
+
+
+def drop_through(db: sqlite3.Connection, id: int, offset: int) -> None:
+    db.execute("DELETE FROM events WHERE stream = ? AND offset <= ?", (id, offset))
+    db.execute("DELETE FROM snapshots WHERE stream = ? AND offset <= ?", (id, offset))
+    db.execute("UPDATE streams SET base = ? WHERE id = ?", (offset, id))

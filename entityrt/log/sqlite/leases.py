@@ -9,7 +9,7 @@ import sqlite3
 from collections.abc import Collection, Mapping, Sequence
 
 from entityrt.log.commits import Lease
-from entityrt.log.sqlite.reading import heads
+from entityrt.log.sqlite.reads import heads
 from entityrt.log.store import Claimed, Node, Rest
 
 _NOW = "((julianday('now') - 2440587.5) * 86400)"

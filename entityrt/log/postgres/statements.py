@@ -27,7 +27,7 @@ def prefix_end(prefix: str) -> str:
     return prefix + "\U0010ffff" * INDEXED
 
 
-class Session:
+class Sql:
     def __init__(self, connection: Any, schema: str, timeout: float | None = TIMEOUT) -> None:
         self._connection = connection
         self._schema = f'"{schema}".'

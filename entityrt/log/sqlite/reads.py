@@ -6,10 +6,9 @@ from contextlib import closing
 from typing import Any, get_args
 
 from entityrt.errors import DamagedStore
-from entityrt.log.events import Event, Op
-from entityrt.log.sqlite.appending import last_position
+from entityrt.log.events import Event, Op, StoredSnapshot
 from entityrt.log.sqlite.connection import select_in
-from entityrt.log.store import PAGE, Snapshot, StreamInfo
+from entityrt.log.store import PAGE, StreamInfo
 
 END = 2**63 - 1
 _PAGE_BYTES = 8 * 1024 * 1024
@@ -72,12 +71,12 @@ def values(db: sqlite3.Connection, stream: str, type: str, after: int, until: in
     return rows
 
 
-def load(db: sqlite3.Connection, stream: str, until: int | None) -> tuple[Snapshot | None, list[Event], int]:
+def load(db: sqlite3.Connection, stream: str, until: int | None) -> tuple[StoredSnapshot | None, list[Event], int]:
     row = db.execute(
         f"SELECT offset, data FROM snapshots WHERE {OF_STREAM} AND offset <= ? ORDER BY offset DESC LIMIT 1",
         (stream, END if until is None else min(until, END)),
     ).fetchone()
-    snapshot = Snapshot(*row) if row else None
+    snapshot = StoredSnapshot(*row) if row else None
     events = read(db, stream, snapshot.offset if snapshot else 0, until, PAGE, None)
     return snapshot, events, heads(db, [stream])[stream]
 
@@ -107,6 +106,10 @@ def streams(db: sqlite3.Connection, prefix: str, after: str, kind: str | None, l
     bounds = {"first": max(prefix, after + "\0" if after else ""), "end": prefix.encode() + b"\xff"}
     rows = db.execute(_STREAMS, {**bounds, "kind": kind, "limit": limit})
     return [StreamInfo(*row)._replace(held=bool(row[6])) for row in rows]
+
+
+def last_position(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT coalesce(max(position), 0) FROM events").fetchone()[0])
 
 
 def changes(db: sqlite3.Connection, version: int, position: int) -> tuple[dict[str, int] | None, int, int]:

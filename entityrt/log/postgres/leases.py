@@ -7,11 +7,10 @@ leases with one delete. A node's time runs on the server's clock.
 from collections.abc import Collection, Mapping, Sequence
 
 from entityrt.log.commits import Lease
-from entityrt.log.postgres.appending import columns
-from entityrt.log.postgres.locking import forget_unborn, lock
-from entityrt.log.postgres.reading import heads
-from entityrt.log.postgres.sessions import INDEXED, Session, id_of
-from entityrt.log.postgres.transactions import RECEIPTS_KEPT, Author, Done
+from entityrt.log.postgres.reads import heads
+from entityrt.log.postgres.statements import INDEXED, Sql, id_of
+from entityrt.log.postgres.transactions import RECEIPTS_KEPT, JobResult, StoreClient
+from entityrt.log.postgres.writes import columns, drop_placeholders, lock
 from entityrt.log.store import Claimed, Node, Rest
 
 _FREE = "NOT EXISTS (SELECT FROM entityrt.nodes WHERE nodes.id = owner OFFSET 0)"
@@ -70,40 +69,42 @@ _REST = """
 """
 
 
-async def join(db: Session, process: str, kinds: Collection[str], ttl: float) -> Done[int]:
-    return Done(await db.value(_JOIN, process, sorted(kinds), ttl))
+async def join(db: Sql, process: str, kinds: Collection[str], ttl: float) -> JobResult[int]:
+    return JobResult(await db.value(_JOIN, process, sorted(kinds), ttl))
 
 
-async def heartbeat(db: Session, author: Author, node: int, ttl: float) -> Done[list[Node]]:
-    await author.end_frozen(db, ttl)
-    return Done([Node(id, process, frozenset(kinds)) for id, process, kinds in await db.rows(_HEARTBEAT, node, ttl)])
+async def heartbeat(db: Sql, client: StoreClient, node: int, ttl: float) -> JobResult[list[Node]]:
+    await client.end_frozen(db, ttl)
+    return JobResult(
+        [Node(id, process, frozenset(kinds)) for id, process, kinds in await db.rows(_HEARTBEAT, node, ttl)]
+    )
 
 
-async def dismiss(db: Session, node: int) -> Done[None]:
+async def dismiss(db: Sql, node: int) -> JobResult[None]:
     await db.execute("DELETE FROM entityrt.nodes WHERE id = $1", node)
-    return Done(None)
+    return JobResult(None)
 
 
-async def next_free(db: Session, kinds: Collection[str]) -> float | None:
+async def next_free(db: Sql, kinds: Collection[str]) -> float | None:
     due: float | None = await db.value(_NEXT_FREE, list(kinds))
     return due
 
 
-async def next_due(db: Session, kinds: Collection[str]) -> float | None:
+async def next_due(db: Sql, kinds: Collection[str]) -> float | None:
     due: float | None = await db.value(_NEXT_DUE, list(kinds))
     return due
 
 
-async def claim(db: Session, node: int, quotas: Mapping[str, int], now: float) -> Done[Claimed]:
+async def claim(db: Sql, node: int, quotas: Mapping[str, int], now: float) -> JobResult[Claimed]:
     [(taken, due)] = await db.rows(_CLAIM, node, list(quotas), list(quotas.values()), now)
-    return Done(Claimed(list(map(Lease._make, taken)), due), keep=bool(taken))
+    return JobResult(Claimed(list(map(Lease._make, taken)), due), keep=bool(taken))
 
 
-async def held(db: Session, node: int) -> list[Lease]:
+async def held(db: Sql, node: int) -> list[Lease]:
     return [Lease(*row) for row in await db.rows("SELECT name, token FROM entityrt.streams WHERE owner = $1", node)]
 
 
-async def rest(db: Session, rests: Sequence[Rest]) -> Done[None]:
+async def rest(db: Sql, rests: Sequence[Rest]) -> JobResult[None]:
     # With the sources too: an append in flight would find its watcher still due, and wake nobody.
     streams = {stream for rest in rests for stream in (rest.lease.stream, *(rest.seen or ()))}
     await lock(db, streams)
@@ -112,5 +113,5 @@ async def rest(db: Session, rests: Sequence[Rest]) -> Done[None]:
     released = {rest.lease[:2] for rest in rests if rest.release}
     if rows := [(id_of(key[0]), key[1], dues.get(key), key in dues, key in released) for key in {*dues, *released}]:
         await db.execute(_REST, *columns(rows))
-    await forget_unborn(db, [stream for stream, head in now.items() if not head])
-    return Done(None)
+    await drop_placeholders(db, [stream for stream, head in now.items() if not head])
+    return JobResult(None)

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from itertools import starmap
 
-from entityrt.log.events import Event
-from entityrt.log.postgres.sessions import INDEXED, Session, id_of, prefix_end
-from entityrt.log.store import PAGE, Snapshot, StreamInfo
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.postgres.statements import INDEXED, Sql, id_of, prefix_end
+from entityrt.log.store import PAGE, StreamInfo
 
 END = 2**63 - 1
 EVENT = '"offset", type, key, op, data, txid, time, entity, wake'
@@ -60,37 +60,37 @@ _STREAMS = f"""
 
 
 async def read(
-    db: Session, stream: str, after: int, until: int | None, limit: int, types: Collection[str] | None
+    db: Sql, stream: str, after: int, until: int | None, limit: int, types: Collection[str] | None
 ) -> list[Event]:
     of_types = None if types is None else list(types)
     rows = await db.rows(_READ, id_of(stream), bounded(limit), bounded(after), bounded(until), of_types)
     return list(starmap(Event, rows))
 
 
-async def values(db: Session, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
+async def values(db: Sql, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
     rows = await db.rows(_VALUES, id_of(stream), bounded(limit), bounded(after), bounded(until), type)
     return list(map(tuple, rows))
 
 
-async def load(db: Session, stream: str, until: int | None) -> tuple[Snapshot | None, list[Event], int]:
+async def load(db: Sql, stream: str, until: int | None) -> tuple[StoredSnapshot | None, list[Event], int]:
     for head, offset, data, rows in await db.rows(_LOAD, id_of(stream), PAGE, bounded(until)):
-        return None if offset is None else Snapshot(offset, data), list(starmap(Event, rows)), head
+        return None if offset is None else StoredSnapshot(offset, data), list(starmap(Event, rows)), head
     return None, [], 0
 
 
-async def heads(db: Session, streams: Collection[str]) -> dict[str, int]:
+async def heads(db: Sql, streams: Collection[str]) -> dict[str, int]:
     return dict.fromkeys(streams, 0) | dict(await db.rows(_HEADS, list(map(id_of, streams))))
 
 
-async def find(db: Session, stream: str, marks: Collection[str]) -> list[Event]:
+async def find(db: Sql, stream: str, marks: Collection[str]) -> list[Event]:
     return list(starmap(Event, await db.rows(_FIND, id_of(stream), list(marks))))
 
 
-async def offset_at(db: Session, stream: str, txid: int) -> int:
+async def offset_at(db: Sql, stream: str, txid: int) -> int:
     return int(await db.value(_OFFSET_AT, id_of(stream), bounded(txid)))
 
 
-async def streams(db: Session, prefix: str, after: str, kind: str | None, limit: int) -> list[StreamInfo]:
+async def streams(db: Sql, prefix: str, after: str, kind: str | None, limit: int) -> list[StreamInfo]:
     first = max(prefix, after + "\0" if after else "")
     rows = await db.rows(_STREAMS, first, prefix_end(prefix), prefix, kind, bounded(limit))
     return list(map(StreamInfo._make, rows))

@@ -1,4 +1,8 @@
-"""The Archive protocol on SQLite. The functions run on a connection's thread."""
+"""The Archive protocol on SQLite. The module's functions run on a connection's thread.
+
+A restore collects its input in temporary tables, which SQLite keeps in a separate file. A slow source
+therefore holds no lock and little memory, and the write lock is taken once, to move everything in.
+"""
 
 import sqlite3
 import time
@@ -6,14 +10,12 @@ from collections.abc import AsyncIterable, Sequence
 from contextlib import closing
 
 import anyio
+from msgspec.structs import astuple
 
-from entityrt.log.archive import Header, Marked, Page
-from entityrt.log.events import Event
-from entityrt.log.sqlite import restoring
-from entityrt.log.sqlite.appending import last_position
-from entityrt.log.sqlite.connection import MEMORY, Connection
-from entityrt.log.sqlite.reading import OF_STREAM
-from entityrt.log.store import Snapshot
+from entityrt.log.archive import Header, Marked, StreamExists, StreamPage
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.sqlite.connection import MEMORY, Connection, transact
+from entityrt.log.sqlite.reads import OF_STREAM, last_position
 
 _MARKED = """
     SELECT mark, name, offset, type, key, op, data, txid, time, entity, wake
@@ -69,16 +71,16 @@ class SqliteArchive:
     async def reschedule(self, header: Header) -> None:
         await self._writer.write(_reschedule, header)
 
-    async def restore(self, parts: AsyncIterable[Header | Page]) -> None:
+    async def restore(self, parts: AsyncIterable[Header | StreamPage]) -> None:
         async with self._restoring:
             try:
-                await self._writer.run(restoring.begin)
+                await self._writer.run(_create_staging)
                 async for part in parts:
-                    await self._writer.run(restoring.stage, part)
-                await self._writer.write(restoring.land)
+                    await self._writer.run(_stage, part)
+                await self._writer.write(_move_in)
             finally:
                 with anyio.CancelScope(shield=True):
-                    await self._writer.run(restoring.end)
+                    await self._writer.run(_drop_staging)
 
     async def snapshots(self, stream: str) -> list[int]:
         sql = f"SELECT offset FROM snapshots WHERE {OF_STREAM} ORDER BY offset"
@@ -110,7 +112,9 @@ class SqliteArchive:
 def _header(db: sqlite3.Connection, stream: str) -> Header:
     for kind, due, origin, base, checkpoint in db.execute(_HEADER, (stream,)).fetchall():
         watches = tuple(source for (source,) in db.execute(_WATCHES, (stream,)))
-        return Header(stream, kind, due, watches, None if checkpoint is None else Snapshot(base, checkpoint), origin)
+        return Header(
+            stream, kind, due, watches, None if checkpoint is None else StoredSnapshot(base, checkpoint), origin
+        )
     return Header(stream)
 
 
@@ -125,3 +129,71 @@ def _backup(db: sqlite3.Connection, path: str) -> None:
         # The original's nodes do not run on the copy, and their leases would hold its first start back.
         copy.execute("DELETE FROM nodes")
         copy.execute("UPDATE streams SET owner = NULL WHERE owner IS NOT NULL")
+
+
+_STAGES = {
+    "new_streams": "name TEXT PRIMARY KEY, kind, due, head, base, origin, checkpoint",
+    "new_watches": "source TEXT, watcher TEXT",
+    "new_events": "name, mark, offset, type, key, op, data, txid, time, entity, wake",
+}
+_TAKEN = """
+    SELECT name, old.id, old.head = old.origin, EXISTS (SELECT 1 FROM nodes WHERE expires > ?)
+    FROM new_streams CROSS JOIN streams AS old USING (name)
+"""
+_MOVE_STREAMS = """
+    INSERT INTO streams (name, kind, due, head, base, origin)
+    SELECT name, kind, due, head, base, origin FROM new_streams
+"""
+_MOVE_BASES = """
+    INSERT INTO snapshots SELECT id, new_streams.base, checkpoint
+    FROM new_streams CROSS JOIN streams USING (name) WHERE checkpoint IS NOT NULL
+"""
+_MOVE_WATCHES = "INSERT OR IGNORE INTO watches SELECT source, id FROM new_watches JOIN streams ON name = watcher"
+_MOVE_EVENTS = """
+    INSERT INTO events (position, stream, mark, offset, type, key, op, data, txid, time, entity, wake)
+    SELECT ? + new_events.rowid, id, mark, offset, type, key, op, data, txid, time, entity, wake
+    FROM new_events CROSS JOIN streams USING (name)
+"""
+
+
+def _create_staging(db: sqlite3.Connection) -> None:
+    for table, columns in _STAGES.items():
+        db.execute(f"CREATE TEMP TABLE {table} ({columns})")
+
+
+def _stage(db: sqlite3.Connection, part: Header | StreamPage) -> None:
+    transact(db, "BEGIN", lambda db: _stage_header(db, part) if isinstance(part, Header) else _stage_page(db, part))
+
+
+def _move_in(db: sqlite3.Connection) -> None:
+    position = last_position(db)
+    for name, id, is_deleted, is_running in db.execute(_TAKEN, (time.time(),)).fetchall():
+        if is_running or not is_deleted:
+            raise StreamExists(name, is_deleted=is_deleted)
+        db.execute("DELETE FROM events WHERE stream = ?", (id,))
+        db.execute("DELETE FROM snapshots WHERE stream = ?", (id,))
+        db.execute("DELETE FROM streams WHERE id = ?", (id,))
+    for statement in (_MOVE_STREAMS, _MOVE_BASES, _MOVE_WATCHES):
+        db.execute(statement)
+    # The next commit's txid is the next position, so the positions must end beyond every txid.
+    events, last_txid = db.execute("SELECT count(*), coalesce(max(txid), 0) FROM new_events").fetchone()
+    db.execute(_MOVE_EVENTS, (max(position, last_txid - events),))
+
+
+def _drop_staging(db: sqlite3.Connection) -> None:
+    for table in _STAGES:
+        db.execute(f"DROP TABLE IF EXISTS temp.{table}")
+
+
+def _stage_header(db: sqlite3.Connection, header: Header) -> None:
+    stream, kind, due, _, base, origin = header
+    row = (stream, kind, due, header.start, header.start, origin, base and base.data)
+    db.execute("INSERT INTO new_streams VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    db.executemany("INSERT INTO new_watches VALUES (?, ?)", [(source, header.stream) for source in header.watches])
+
+
+def _stage_page(db: sqlite3.Connection, page: StreamPage) -> None:
+    rows = ((page.stream, page.marks.get(event.offset), *astuple(event)) for event in page.events)
+    db.executemany("INSERT INTO new_events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    if page.events:
+        db.execute("UPDATE new_streams SET head = ? WHERE name = ?", (page.events[-1].offset, page.stream))

@@ -10,11 +10,11 @@ from typing import NamedTuple, Self
 from entityrt.clock import Notifier
 from entityrt.log.postgres.addresses import Address
 from entityrt.log.postgres.connections import Pools, connect
-from entityrt.log.postgres.sessions import Session
-from entityrt.log.postgres.transactions import RECEIPTS_TRUSTED, Author
+from entityrt.log.postgres.statements import Sql
+from entityrt.log.postgres.transactions import RECEIPTS_TRUSTED, StoreClient
 
-_BRISK_POLL = 0.005
-_GENTLE_POLL = 0.1
+_FAST_POLL = 0.005
+_SLOW_POLL = 0.1
 _POLL_WHILE_LISTENING = 1.0
 
 _NOW = "pg_current_snapshot()::text, date_part('epoch', now()), date_part('epoch', pg_postmaster_start_time())"
@@ -31,64 +31,64 @@ _NEWS = f"""
 
 
 class _Cursor(NamedTuple):
-    unbegun: int
+    next_xid: int
     running: list[int]
     time: float
     server_started: float
 
     @classmethod
     def at(cls, snapshot: str, time: float, server_started: float) -> Self:
-        _, unbegun, running = snapshot.split(":")
-        return cls(int(unbegun), [int(xid) for xid in running.split(",") if xid], time, server_started)
+        _, next_xid, running = snapshot.split(":")
+        return cls(int(next_xid), [int(xid) for xid in running.split(",") if xid], time, server_started)
 
     def leads_to(self, later: "_Cursor") -> bool:
         """Not if receipts were swept meanwhile, or the server restarted, which can give a transaction id twice."""
-        is_same_life = self.server_started == later.server_started and self.unbegun <= later.unbegun
-        return is_same_life and later.time - self.time < RECEIPTS_TRUSTED
+        is_same_server = self.server_started == later.server_started and self.next_xid <= later.next_xid
+        return is_same_server and later.time - self.time < RECEIPTS_TRUSTED
 
 
-class Feed:
-    def __init__(self, pools: Pools, author: Author) -> None:
+class ChangeFeed:
+    def __init__(self, pools: Pools, client: StoreClient) -> None:
         self._pools = pools
-        self._author = author
-        self._hinted = False
-        self._bell = Notifier()
+        self._client = client
+        self._notified = False
+        self._notifier = Notifier()
 
     async def polling(self) -> AsyncIterator[Mapping[str, int] | None]:
         """For a proxy, which would deliver a notification to whoever has the backend at the time."""
-        cursor, pause = await self._pools.run(_begin), _BRISK_POLL
+        cursor, pause = await self._pools.run(_begin), _FAST_POLL
         yield None
         while True:
-            await self._bell.wait(pause)
-            cursor, is_news, heads = await self._look(cursor)
-            pause = _BRISK_POLL if heads else min(pause * 1.3, _GENTLE_POLL)
+            await self._notifier.wait(pause)
+            cursor, is_news, heads = await self._poll(cursor)
+            pause = _FAST_POLL if heads else min(pause * 1.3, _SLOW_POLL)
             if is_news:
                 yield heads
 
     async def listening(self, address: Address) -> AsyncIterator[Mapping[str, int] | None]:
         async with connect(address) as listener:
-            listener.add_termination_listener(lambda _: self._bell.notify())
-            await listener.add_listener(self._author.channel, self._hint)
+            listener.add_termination_listener(lambda _: self._notifier.notify())
+            await listener.add_listener(self._client.channel, self._on_notification)
             cursor = await self._pools.run(_begin)
             yield None
             while True:
-                if not self._hinted:
-                    await self._bell.wait(_POLL_WHILE_LISTENING)
+                if not self._notified:
+                    await self._notifier.wait(_POLL_WHILE_LISTENING)
                 if listener.is_closed():
                     raise ConnectionResetError("the connection that listens was closed")
-                self._hinted = False
-                cursor, is_news, heads = await self._look(cursor)
+                self._notified = False
+                cursor, is_news, heads = await self._poll(cursor)
                 if is_news:
                     yield heads
 
-    def _hint(self, connection: object, process: int, channel: str, author: str) -> None:
-        if author != str(self._author.id):
-            self._hinted = True
-            self._bell.notify()
+    def _on_notification(self, connection: object, process: int, channel: str, client: str) -> None:
+        if client != str(self._client.id):
+            self._notified = True
+            self._notifier.notify()
 
-    async def _look(self, cursor: _Cursor) -> tuple[_Cursor, bool, dict[str, int] | None]:
+    async def _poll(self, cursor: _Cursor) -> tuple[_Cursor, bool, dict[str, int] | None]:
         [(*now, all_named, heads)] = await self._pools.run(
-            lambda db: db.rows(_NEWS, self._author.id, cursor.unbegun, cursor.running)
+            lambda db: db.rows(_NEWS, self._client.id, cursor.next_xid, cursor.running)
         )
         later = _Cursor.at(*now)
         if all_named is False or not cursor.leads_to(later):
@@ -96,6 +96,6 @@ class Feed:
         return later, all_named is not None, dict(heads)
 
 
-async def _begin(db: Session) -> _Cursor:
+async def _begin(db: Sql) -> _Cursor:
     [now] = await db.rows(f"SELECT {_NOW}")
     return _Cursor.at(*now)
