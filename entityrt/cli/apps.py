@@ -1,6 +1,7 @@
 """Importing the code that `--app` and `--auth` name."""
 
 import importlib
+import os
 import sys
 import sysconfig
 import traceback
@@ -59,16 +60,20 @@ def has_default_app() -> bool:
 
 def _split(app: str) -> tuple[str, str]:
     where, colon, name = app.rpartition(":")
-    if not colon or name.endswith(".py"):
+    if not colon or _is_path(name):  # The colon may be a drive's, as in C:\app.py.
         where, name = app, "registry"
     if not where or not name:
         raise AppError(f"--app takes module:name, such as {DEFAULT_APP}, not {app!r}.")
     return where, name
 
 
+def _is_path(text: str) -> bool:
+    return text.endswith(".py") or "/" in text or os.sep in text
+
+
 def _import(what: str, where: str, way_out: str) -> ModuleType:
     folder, module = Path.cwd(), where
-    if where.endswith(".py") or "/" in where:
+    if _is_path(where):
         path = Path(where).absolute()
         folder, module = path.parent, path.stem
     if str(folder) not in sys.path:

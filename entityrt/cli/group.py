@@ -58,6 +58,10 @@ COMMANDS = {name: listing for section in SECTIONS.values() for name, listing in 
 
 
 class LazyGroup(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        # On Windows, click would expand *, ?, ~ and %NAME% in every argument, which would change messages and URLs.
+        return super().main(*args, **{"windows_expand_args": False, **options})
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

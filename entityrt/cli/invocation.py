@@ -1,12 +1,13 @@
 """What a command is given to work with, and what happens around it."""
 
 import asyncio
+import errno
 import functools
 import inspect
 import os
 import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -145,16 +146,24 @@ def _status_of(work: Callable[[], Any]) -> int:
             result = asyncio.run(result)
         status = result or 0
         sys.stdout.flush()
-    except* BrokenPipeError:
-        # Python flushes stdout once more on its way out, and would complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = PIPE_CLOSED
     except* (EntityRTError, OSError) as errors:
-        printing.line(printing.Styled("Error: ", "bold red"), _first_message(errors), err=True)
-        status = FAILED
+        if errors.subgroup(_is_closed_pipe):
+            with suppress(OSError):  # Python flushes stdout once more as it exits, and would print the error.
+                stdout = sys.stdout.fileno()
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stdout)
+            status = PIPE_CLOSED
+        else:
+            printing.line(printing.Styled("Error: ", "bold red"), _first_message(errors), err=True)
+            status = FAILED
     except* KeyboardInterrupt:
         status = INTERRUPTED
     return status
+
+
+def _is_closed_pipe(error: BaseException) -> bool:
+    """Windows reports a write to a closed pipe as an invalid argument, with no file name."""
+    is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and error.filename is None
+    return isinstance(error, BrokenPipeError) or (is_invalid and sys.platform == "win32")
 
 
 def _first_message(error: BaseException) -> str:

@@ -1,6 +1,5 @@
 """How a run ended, for the commands that wait for one."""
 
-import json
 import shutil
 import sys
 import textwrap
@@ -41,8 +40,7 @@ def print_outcome(cli: Invocation, ended: Ended) -> None:
     elif isinstance(ended.response, str):
         printing.lines(_wrapped(ended.response) if sys.stdout.isatty() else ended.response)
     elif ended.response is not None:
-        text = json.dumps(ended.response, ensure_ascii=False, indent=2 if sys.stdout.isatty() else None)
-        printing.lines(printing.clean_json(text))
+        printing.json_line(ended.response, indent=2 if sys.stdout.isatty() else None)
 
 
 def _wrapped(text: str) -> str:

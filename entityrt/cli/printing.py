@@ -52,10 +52,13 @@ def note(text: str) -> None:
     line(Styled(text, "dim"), err=True)
 
 
-def json_line(value: Any) -> None:
-    """Print a value as one line of JSON. Dataclasses, models and datetimes are converted as by pydantic."""
+def json_line(value: Any, *, indent: int | None = None) -> None:
+    """Print a value as JSON, on one line unless `indent` is given.
+
+    Dataclasses, models and datetimes are converted as by pydantic.
+    """
     is_unicode = "utf" in (sys.stdout.encoding or "").lower()
-    text = json.dumps(value, ensure_ascii=not is_unicode, default=_jsonable)
+    text = json.dumps(value, ensure_ascii=not is_unicode, indent=indent, default=_jsonable)
     click.echo(clean_json(text))
 
 

@@ -15,6 +15,7 @@ from entityrt.cli.live.feed import Feed
 from entityrt.cli.live.scene import Scene
 from entityrt.cli.options import Seconds
 from entityrt.cli.outcomes import outcome_of, print_outcome
+from entityrt.entities.model import records
 from entityrt.entities.model.urls import canonical, type_of
 from entityrt.history.schemas import Schemas
 from entityrt.history.unfinished import last_run, unfinished_runs
@@ -53,7 +54,7 @@ async def run(
     mail = None
     if message or action:
         value = message.read("The message")
-        mail = session.mail(action or type, value) if session else message(url, value, type)
+        mail = session.mail(action or type, value) if session else records.message(url, value, type)
     else:
         cli.require_store()
     cli.check_model()

@@ -1,13 +1,12 @@
 """`entityrt work`."""
 
-import signal
-
 import anyio
 import click
 
 from entityrt.cli import printing
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.options import Seconds
+from entityrt.signals import stop_requested
 
 
 @command()
@@ -21,7 +20,7 @@ async def work(cli: Invocation, concurrency: int, grace: float, until_idle: bool
     resumes on the next start.
     """
     runtime = cli.runtime(concurrency=concurrency, grace=grace)
-    with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+    with stop_requested() as stop:
         async with runtime, anyio.create_task_group() as tasks:
 
             async def stop_when_idle() -> None:
@@ -31,9 +30,6 @@ async def work(cli: Invocation, concurrency: int, grace: float, until_idle: bool
             printing.note(f"Working on {', '.join(sorted(runtime.registry.types)) or 'the built-in types'}.")
             if until_idle:
                 tasks.start_soon(stop_when_idle)
-            await anext(signals)
-            # From here a signal ends the process at once, which loses nothing.
-            for number in (signal.SIGTERM, signal.SIGINT):
-                signal.signal(number, signal.SIG_DFL)
+            await stop.wait()
             printing.note("Stopping: running wakes may finish.")
             tasks.cancel_scope.cancel()

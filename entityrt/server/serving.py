@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import signal
 import socket
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -14,11 +13,11 @@ from entityrt.limits import MAX_EVENT_BYTES
 from entityrt.server.access import is_loopback
 from entityrt.server.app import App
 from entityrt.server.errors import CannotServe
+from entityrt.signals import stop_requested
 
 HOST = "127.0.0.1"
 PORT = 4437
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REQUEST_GRACE = 2.0
 _FLUSH_GRACE = 0.5
 
@@ -53,16 +52,12 @@ def serve(app: App, host: str = HOST, port: int = PORT, *, ready: Callable[[str]
     """Run the app and its runtime until SIGTERM or SIGINT. `ready` is given the address once it listens."""
 
     async def run() -> None:
-        loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        for number in _SIGNALS:
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-        async with listening(app, host, port) as address:
-            _collect_less_often()
-            _keep_freed_memory()
-            ready(address)
-            await stop.wait()
-            for number in _SIGNALS:  # A second signal ends the process at once, which loses nothing.
-                signal.signal(number, signal.SIG_DFL)
+        with stop_requested() as stop:
+            async with listening(app, host, port) as address:
+                _collect_less_often()
+                _keep_freed_memory()
+                ready(address)
+                await stop.wait()
 
     allow_many_connections()
     with asyncio.Runner(loop_factory=_new_loop) as runner:
@@ -137,8 +132,8 @@ def _keep_freed_memory() -> None:
 def allow_many_connections() -> None:
     """Raise the limit on open files, whose usual value of 1,024 allows only about a thousand readers."""
     if sys.platform != "win32":
-        import resource
+        with suppress(ImportError, ValueError, OSError):
+            import resource
 
-        with suppress(ValueError, OSError):
             _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

@@ -43,9 +43,9 @@ def launch(folder):
     """Starts a command as a process of its own, with stdout and stderr as one pipe."""
     with ExitStack() as stack:
 
-        def start(*words, **options):
+        def start(*words, module="entityrt", **options):
             options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"} | options
-            process = stack.enter_context(subprocess.Popen([sys.executable, "-m", "entityrt", *words], **options))
+            process = stack.enter_context(subprocess.Popen([sys.executable, "-m", module, *words], **options))
             stack.callback(process.kill)
             return process
 
