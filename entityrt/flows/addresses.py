@@ -1,4 +1,4 @@
-"""Where a session's entity and dbs live. No two identities share a name, whatever their ids hold."""
+"""The URLs of sessions and the ids of their dbs. Ids are escaped, so two owners never get the same name."""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _ID = re.compile(rf"[^\ud800-\udfff]{{1,{MAX_ID_LENGTH}}}")
 
 @dataclass(frozen=True, slots=True)
 class Identity:
-    """`id` is that of the scope in hand: the request's, the session's, the user's or the org's."""
+    """Whom a request runs for. `id` is the id of the scope: the request's, session's, user's or org's."""
 
     id: str
     session_id: str
@@ -29,7 +29,10 @@ class Identity:
 
 
 def session_url(kind: str, id: str, tenant: str | None) -> str:
-    """With no tenant it is `/kind/id`, unless that could pass for a tenant's."""
+    """The URL of a session's entity: `/kind/~tenant:id`, or `/kind/id` if there is no tenant.
+
+    An id that itself starts with `~` gets an empty tenant, so that it cannot be mistaken for a tenant's session.
+    """
     if tenant is None and not id.startswith(_TENANT):
         return url_for(kind, id)
     key = f"{_TENANT}{_escape(tenant or '')}:{id}"
@@ -42,12 +45,12 @@ def session_url(kind: str, id: str, tenant: str | None) -> str:
 
 
 def session_prefix(kind: str, tenant: str | None) -> str:
-    """What the URLs of a tenant's sessions start with."""
+    """The prefix of the URLs of a tenant's sessions."""
     return f"/{kind}/" if tenant is None else session_url(kind, "", tenant)
 
 
 def session_at(url: str) -> tuple[str, str | None]:
-    """The session's bare id, and its tenant."""
+    """The session id and the tenant that a session's URL stands for."""
     key = id_of(url)
     if not key.startswith(_TENANT):
         return key, None
@@ -63,12 +66,12 @@ def check_id(id: object, name: str) -> None:
 
 
 def scope_db(level: str, owner: str, kind: str | None, resource: str | None = None) -> str:
-    """The db of a user's or org's state, or of a resource. `kind` keeps it to one flow."""
+    """The id of the db that holds a user's or org's state, or one resource. With `kind`, only that flow uses it."""
     return _join(level if kind is None else f"{level}@{kind}", owner, *([] if resource is None else [resource]))
 
 
 def index_db(kind: str, tenant: str | None, user: str) -> str:
-    """The db that lists a user's sessions."""
+    """The id of the db that lists a user's sessions in one flow and tenant."""
     return _join(f"sessions@{kind}", user, *([] if tenant is None else [tenant]))
 
 

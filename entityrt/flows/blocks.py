@@ -35,11 +35,11 @@ _NAME = re.compile(r"[^'\x00-\x1f\ud800-\udfff]{1,200}")
 
 
 class Block(ABC, Generic[In, Out]):
-    """A block never changes, and knows nothing of a flow, so any number of flows can share it."""
+    """A typed unit of work. It is immutable and refers to no flow, so any number of flows can share it."""
 
     is_sequencer: ClassVar[bool] = False
     is_pure: ClassVar[bool] = False
-    """Whether it only arranges other blocks, so that a replay can run it again."""
+    """Whether the block only arranges other blocks, so that a replay can safely run its body again."""
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class Block(ABC, Generic[In, Out]):
         self.input_type = checkable(options.get("input_schema") or input_type)
         self.output_type = checkable(options.get("output_schema") or output_type)
         self.state: type[BaseModel] | None = None
-        """What it declares of the state that each execution of it holds for the blocks inside."""
+        """The block's own model for the state that each of its executions holds for the blocks inside."""
         self._retry: Retry | None = options.get("retry")
         if not isinstance(self._retry, Retry | None):
             raise InvalidDefinition(f"The `retry` of block {name!r} must be a `Retry(...)`, not {self._retry!r}.")
@@ -73,18 +73,18 @@ class Block(ABC, Generic[In, Out]):
 
     @property
     def accepts(self) -> Sequence[Any]:
-        """Every type that the input must fit before anything has had the chance to change it."""
+        """The types that the input must fit: those of all the blocks that receive the input unchanged."""
         return [self.input_type]
 
     def walk(self) -> Iterator["Block"]:
-        """This block, and all inside it."""
+        """Yield this block and every block inside it."""
         yield self
         for child in self.children:
             yield from child.walk()
 
     @cached_property
     def shape(self) -> StateShape:
-        """Of the state that it holds: its own declaration, and those of the blocks that target it."""
+        """The shape of the state that this block holds, declared by the block and by those that target it."""
         inside = [block for child in self.children for block in child.walk()]
         nearest = self._under_same_sequencer() if self.is_sequencer else ()
         declared = [
@@ -97,7 +97,7 @@ class Block(ABC, Generic[In, Out]):
         )
 
     def check(self) -> None:
-        """Raise `SchemaConflictError` if the blocks inside disagree on its state."""
+        """Raise `SchemaConflictError` if the blocks inside this one disagree about its state."""
         _ = self.shape
 
     def _under_same_sequencer(self) -> Iterator["Block"]:
@@ -107,7 +107,7 @@ class Block(ABC, Generic[In, Out]):
                 yield from child._under_same_sequencer()
 
     async def run(self, input: In, parent: Frame, name: str | None = None) -> Out:
-        """Run as a step of `parent`, which is not repeated once it has finished. Raises `BlockFailed`."""
+        """Run the block as a step inside `parent`. A finished step is not repeated. Raises `BlockFailed`."""
         with failing_as(self.name):
             output: Out = await parent.scopes.entity.step(
                 name or self.name,
@@ -122,22 +122,23 @@ class Block(ABC, Generic[In, Out]):
         return output
 
     async def enter(self, input: Any, parent: Frame) -> Any:
+        """Validate the input, execute the block in a new frame, and validate the output."""
         frame = parent.inside(self)
         output = await self.execute(validate(self.input_type, input, f"The input of {self.name!r}"), frame)
         return validate(self.output_type, output, f"The output of {self.name!r}")
 
     @abstractmethod
     async def execute(self, input: Any, frame: Frame) -> Any:
-        """The body of the block's step."""
+        """Do the work that is particular to this kind of block."""
 
 
 @contextmanager
 def failing_as(block: str) -> Iterator[None]:
-    """Raise a step's failure as that of this block, or of the block inside it that it came from."""
+    """Turn a `StepFailed` into a `BlockFailed` that names this block, or the inner block that first failed."""
     try:
         yield
     except StepFailed as failed:
-        # `from` tells the runtime that this is the step's failure, which a retry must not find recorded.
+        # `from` tells the runtime that the step's failure escaped, so that a retry runs the step again.
         raise BlockFailed.parse(block, failed.error, traceback=failed.traceback, fatal=failed.fatal) from failed
 
 
@@ -145,10 +146,12 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 BlockLike = Block[A, B] | Callable[..., Any]
-"""A bare function stands for a handler with no options."""
+"""A block, or a bare function, which stands for a handler with no options."""
 
 
 class Handler(Block[A, B]):
+    """A block that calls one function."""
+
     def __init__(self, fn: Callable[..., Any], name: str | None, options: Mapping[str, Any]) -> None:
         name = name or _name_of(fn)
         self._function = function = UserFunction(fn, f"Handler {name!r}")
@@ -157,7 +160,7 @@ class Handler(Block[A, B]):
     async def execute(self, input: Any, frame: Frame) -> Any:
         function, ctx = self._function, BlockContext[Any](frame)
         if isinstance(input, list | dict | set | BaseModel):
-            input = deepcopy(input)  # Later blocks would see an edit of it, but not after a crash.
+            input = deepcopy(input)  # Otherwise later blocks would see edits to it, but not after a crash.
         if function.is_async:
             return await function.call(input, ctx)
         output = await in_thread(partial(function.call, input, ctx))
@@ -182,7 +185,7 @@ def handler(
 @overload
 def handler(fn: str | None = None, /, *, name: str | None = None, **options: Unpack[BlockOptions]) -> _MakesHandler: ...
 def handler(fn: Any = None, /, *, name: str | None = None, **options: Unpack[BlockOptions]) -> Any:
-    """Make a block of a function of `(input, ctx)`, named for it and typed by its annotations.
+    """Make a block from a function of `(input, ctx)`. The block takes the function's name and annotated types.
 
     A plain function runs in a thread.
     """
@@ -200,6 +203,8 @@ def as_block(candidate: object, what: str) -> Block:
 
 
 class Router(Block):
+    """A block whose function chooses which of several blocks runs."""
+
     is_pure = True
 
     def __init__(self, fn: Callable[..., Any], name: str | None, routes: object, options: Mapping[str, Any]) -> None:
@@ -215,7 +220,7 @@ class Router(Block):
 
     async def execute(self, input: Any, frame: Frame) -> Any:
         with failing_as(self.name):
-            # A step of its own, so that recovery keeps to a choice that came from a model or a coin.
+            # The choice is a step, so that recovery repeats it even if it came from a model or from chance.
             route = await frame.scopes.entity.step("route", self._route, input, frame)
         return await self._routes[route].run(input, frame)
 
@@ -255,6 +260,8 @@ def _name_of(fn: Any) -> str:
 
 
 class Action:
+    """A block that callers can run by name. It converts their input to JSON for the inbox, and back."""
+
     def __init__(self, name: str, block: Block) -> None:
         self.name = name
         self.block = block
@@ -266,11 +273,11 @@ class Action:
         )
         self._accepts = block.accepts
         self.input_type = common_type(self._accepts)
-        """`Any` if the first blocks each take their own view of the input."""
+        """The input's type, or `Any` if the blocks that receive the input declare different types."""
         self._what = f"The input of action {name!r}"
 
     def dump_input(self, input: object) -> Any:
-        """As JSON values. Raises `InvalidInput`."""
+        """Validate a caller's input, and return it as JSON values. Raises `InvalidInput`."""
         try:
             if self.input_type is not Any:
                 valid = validate(self.input_type, input, self._what)
@@ -283,7 +290,7 @@ class Action:
         return stored
 
     def load_input(self, stored: object) -> Any:
-        """A message can come from anywhere, so this checks again."""
+        """Turn a stored input into the input's type. It is validated again, since any sender can post a message."""
         if self.input_type is Any:
             return self.dump_input(stored)
         try:

@@ -40,16 +40,16 @@ class FramedBlock(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """One execution of a block, or with no block, the request itself."""
+    """One execution of a block, linked to the executions around it. The request's root frame has no block."""
 
     scopes: OpenScopes
     block: FramedBlock | None = None
     parent: "Frame | None" = None
     key: str = ""
-    """Tells this execution's state from that of others, and is the same after a crash."""
+    """Distinguishes this execution's state from that of other executions. It is the same after a crash."""
 
     def inside(self, block: FramedBlock) -> "Frame":
-        """Call it in the block's own step."""
+        """The frame of a block that runs inside this one. Call this in that block's own step."""
         holds_state = block.is_sequencer or block.children
         return Frame(self.scopes, block, self, self.scopes.entity.idempotency_key if holds_state else "")
 
@@ -64,7 +64,7 @@ class Frame:
         return found[0] if found else None
 
     def _ancestors(self) -> Iterator[tuple["Frame", FramedBlock]]:
-        """Nearest first. A sequencer's own functions count as inside it."""
+        """The enclosing frames, nearest first. A sequencer's `map` functions and conditions count as inside it."""
         frame = self if self.block and self.block.is_sequencer else self.parent
         while frame and frame.block:
             yield frame, frame.block
@@ -84,7 +84,11 @@ S = TypeVar("S", bound=Schema)
 
 
 class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, SequencerState]):
-    """A scope's `state` is the model that the block declares for it, or else one with all the flow's fields."""
+    """A block's access to its request: the four scopes, the blocks around it, and the session's entity.
+
+    A scope's `state` is an instance of the model that the block declares for that scope. If the block declares none,
+    the model has all the flow's fields.
+    """
 
     def __init__(self, frame: Frame) -> None:
         assert frame.block is not None
@@ -93,7 +97,7 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
         self._declarations = frame.block.declarations
         entity: Context[Any] = frame.scopes.entity
         self.entity = entity
-        """The session entity's own context. What follows is the part of it that blocks need most."""
+        """The `Context` of the session's entity. The attributes below are shortcuts to its most used parts."""
         self.entity_url, self.settings = entity.entity_url, entity.settings
         self.observe, self.spawn, self.send = entity.observe, entity.spawn, entity.send
         self.step, self.atomic, self.commit, self.wait_for = entity.step, entity.atomic, entity.commit, entity.wait_for
@@ -113,7 +117,7 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
 
     @cached_property
     def org(self) -> ScopeHandle[OrgState] | None:
-        """None if the session has no org."""
+        """The org scope, or None if the session has no org."""
         id = self._scopes.binding.org_id
         return None if id is None else self._scope("org", id)
 
@@ -131,11 +135,11 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
     @overload
     def get_target(self, name: str) -> StateHandle[Any] | None: ...
     def get_target(self, name: str, model: type[BaseModel] | None = None) -> StateHandle[Any] | None:
-        """The state of the ancestor with this name, if there is one. Two raise `AmbiguousTargetError`."""
+        """The state of the ancestor with this name, or None. Raises `AmbiguousTargetError` if there are several."""
         return self._frame.target(name, model or self._declarations.targets.get(name))
 
     async def mkdb(self, id: str, schema: type[S], *, exist_ok: bool = False, owned: bool = True) -> S:
-        """Like `Context.mkdb`. With `exist_ok`, the db is made at once."""
+        """Like `Context.mkdb`, except that with `exist_ok` the db's creation is committed at once."""
         if not exist_ok:
             return await self.entity.mkdb(id, schema, owned=owned)
         with suppress(DbNotFound):
@@ -144,7 +148,7 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
         async def make() -> None:
             await self.entity.mkdb(id, schema, exist_ok=True, owned=owned)
 
-        # In a step of its own, because losing the race to make it would fail the block's.
+        # Use a separate step, because losing the race to create the db would otherwise fail the block's step.
         with suppress(StepConflict):
             await self.step("mkdb", make)
         return await self.observe(db(id, schema))
@@ -168,7 +172,7 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
 
 
 class Targets:
-    """The ancestors that a block declares in `targets`, as attributes or by subscript. One that is absent is None."""
+    """The states of the ancestors in a block's `targets`, by attribute or subscript. An absent ancestor is None."""
 
     def __init__(self, ctx: BlockContext[Any, Any, Any, Any, Any]) -> None:
         self._ctx = ctx

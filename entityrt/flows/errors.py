@@ -5,7 +5,7 @@ from typing import Self
 
 from entityrt.errors import EntityRTError, Fatal, InvalidDefinition, InvalidValue, StepFailed
 
-# Building a flow
+# Raised while a flow is built
 
 
 class SchemaConflictError(InvalidDefinition):
@@ -16,11 +16,11 @@ class CrossFlowSchemaConflictError(SchemaConflictError):
     """Two flows of a registry disagree on user or org state that they share."""
 
 
-# Refused requests
+# Raised when a request is refused
 
 
 class RequestRefused(EntityRTError):
-    """Nothing was stored. The message holds no state, so a client may see it."""
+    """A request was refused, and nothing was stored. The message quotes no state, so a client may see it."""
 
 
 class InvalidRequest(RequestRefused, InvalidValue):
@@ -51,15 +51,15 @@ class OrgBindingMismatchError(RequestRefused):
     """The session is bound to another org."""
 
 
-# Inside a request
+# Raised inside a request
 
 
 class InvalidState(InvalidValue):
-    """A write, or what is stored, does not fit the state's model."""
+    """A state write, or the stored state, does not fit the state's model."""
 
 
 class ConcurrentModificationError(EntityRTError):
-    """A write was given an `expected_version`, and the state has another."""
+    """A write was given an `expected_version`, and the state is at another version."""
 
 
 class AmbiguousTargetError(Fatal, LookupError):
@@ -104,8 +104,8 @@ class BlockFailed(StepFailed):
         return kind is Exception or kind.__name__ == self.error_type or any(map(self.is_a, kind.__subclasses__()))
 
 
-# Reading
+# Raised when a session is read
 
 
 class ClientDataFailed(EntityRTError):
-    """A client view could not be computed. The message holds no state; the `__cause__` may."""
+    """A client view could not be computed. The message quotes no state, but the `__cause__` may."""

@@ -32,7 +32,10 @@ _DEFAULT_SCOPE = Scope()
 
 
 class Flow:
-    """What its blocks declare is merged into its scopes as it is built. A conflict raises `SchemaConflictError`."""
+    """A named set of actions, with state in four scopes.
+
+    The state and resources that its blocks declare are merged into its scopes. A conflict raises `SchemaConflictError`.
+    """
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class Flow:
         org: Scope = _DEFAULT_SCOPE,
     ) -> None:
         self.kind = kind
-        # Blocks have retry policies of their own.
+        # One attempt, because each block has its own retry policy.
         self._type = EntityType(kind, partial(_handle_message, self), SessionRows, retry=Retry(attempts=1))
         self.actions: Mapping[str, Action] = _actions(kind, actions)
         blocks = dict.fromkeys(block for action in self.actions.values() for block in action.block.walk())
@@ -65,7 +68,7 @@ class Flow:
         return self.actions[name]
 
     def register(self, registry: Registry) -> None:
-        """What `registry.add` calls. Raises `CrossFlowSchemaConflictError`, and then adds nothing."""
+        """Add the flow to a registry, for `registry.add`. On `CrossFlowSchemaConflictError`, nothing is added."""
         for other in flows_of(registry).values():
             for name in ("user", "org"):
                 if conflict := self.scopes[name].conflict_with(other.scopes[name]):
@@ -85,9 +88,10 @@ class Flow:
         org_id: str | None = None,
         tenant_id: str | None = None,
     ) -> Session:
-        """A handle on a session, which its first request creates. With no id, it gets an `ephemeral_` one.
+        """Return a handle on a session. The first request creates the session. With no id, it gets an `ephemeral_` id.
 
-        A user or org that is left out is the session's own. A new session with no user is "anonymous"'s.
+        A user or org that is left out is taken to be the session's own. A new session with no user belongs to
+        "anonymous".
         """
         _check_runtime(runtime)
         if id is None:
@@ -119,7 +123,7 @@ class Flow:
         limit: int = 50,
         cursor: str | None = None,
     ) -> Page[SessionInfo]:
-        """A tenant's sessions: one user's, newest first, or with no user, everybody's by id."""
+        """List a tenant's sessions: one user's, newest first, or if no user is given, all of them by id."""
         _check_runtime(runtime)
         return await list_sessions(runtime, self.kind, user_id, org_id, tenant_id, limit, cursor)
 
@@ -145,6 +149,7 @@ def _actions(kind: str, given: object) -> dict[str, Action]:
 
 
 async def _handle_message(flow: Flow, entity: Context[SessionRows]) -> Any:
+    """The handler of a session's entity."""
     match entity.wake:
         case Message(payload, name):
             if not isinstance(payload or {}, dict):
@@ -171,7 +176,7 @@ async def _run_action(flow: Flow, entity: Context[SessionRows], name: str | None
     action = flow.action(name)
     input = action.load_input(envelope.input)
     scopes = await OpenScopes(entity, await _bind(flow, entity, envelope), flow.scopes).open(action.resources)
-    _clear_request_state(entity)  # A request that was cancelled had no chance to.
+    _clear_request_state(entity)  # A cancelled request could not clear its own.
     begin_turn(entity, envelope.input)
     try:
         output = plain(await action.block.run(input, Frame(scopes)), f"The output of action {name!r}")
@@ -187,7 +192,7 @@ async def _run_action(flow: Flow, entity: Context[SessionRows], name: str | None
 
 
 async def _bind(flow: Flow, entity: Context[SessionRows], envelope: Envelope) -> SessionBinding:
-    """The first request says whose the session is, and the first that names an org says which."""
+    """Return the session's binding. The first request sets the user, and the first that names an org sets the org."""
     binding = entity.state.session.get(ONLY)
     if binding is None:
         (id, tenant), user = session_at(entity.entity_url), envelope.user_id or ANONYMOUS
@@ -205,7 +210,7 @@ async def _bind(flow: Flow, entity: Context[SessionRows], envelope: Envelope) ->
 
 
 def _clear_request_state(entity: Context[SessionRows]) -> bool:
-    """Says whether there was any."""
+    """Delete the state of the request and of its sequencers. Return whether there was any."""
     collections = [rows for rows in (entity.state.request_fields, entity.state.request_entries) if len(rows)]
     for rows in collections:
         for row in rows:

@@ -1,19 +1,18 @@
 """Calls the functions that users give to blocks, and validates values against the functions' annotations."""
 
 import inspect
-import typing
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from entityrt.errors import InvalidDefinition, InvalidValue
+from entityrt.state import annotations
 from entityrt.state.values import codec, explain
 
 
 class UserFunction:
-    """It may be async or plain, and may leave out `ctx`, or both parameters."""
+    """A user's function of `(input, ctx)`. It may be async or plain, and may omit `ctx` or both parameters."""
 
     def __init__(self, fn: Callable[..., Any], what: str) -> None:
         if not callable(fn):
@@ -24,9 +23,9 @@ class UserFunction:
         parameters = [
             p for p in signature.parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         ]
-        if parameters and parameters[0].name == "ctx":  # As an entity's handler has it.
+        if parameters and parameters[0].name == "ctx":  # An entity's handler takes `ctx` first.
             raise InvalidDefinition(f"{what} must take `(input, ctx)`: the input comes first, even if it is not used.")
-        # A default, as in `lambda value, n=n:`, is not a place for the context unless it is named so.
+        # A second parameter with a default, as in `lambda value, n=n:`, gets the context only if it is named `ctx`.
         self._arity = min(len(parameters), 1) + sum(p.default is p.empty or p.name == "ctx" for p in parameters[1:2])
         try:
             signature.bind(*[None] * self._arity)
@@ -45,43 +44,23 @@ class UserFunction:
 
 def _signature(fn: Callable[..., Any]) -> inspect.Signature:
     try:
-        return inspect.signature(fn)
-    except ValueError:  # Some built-ins, such as `str`, have none.
+        return annotations.signature(fn)
+    except ValueError:  # Some built-ins, such as `str`, have no signature.
         return inspect.signature(lambda input: None)
 
 
 def _resolve(fn: Any, annotation: Any) -> Any:
-    """Each annotation alone, because another, such as the context's, may be for type checkers only."""
-    if annotation is inspect.Signature.empty:
-        return Any
-    while isinstance(fn, partial):
-        fn = fn.func
-    holder = type("Holder", (), {"__annotations__": {"value": annotation}})
-    names = getattr(inspect.unwrap(fn), "__globals__", {})
     try:
-        return typing.get_type_hints(holder, names, include_extras=True)["value"]
-    except NameError:
-        return _resolve_nearby(holder, names, annotation)
-
-
-def _resolve_nearby(holder: type, names: dict[str, Any], annotation: Any) -> Any:
-    """A quoted annotation may name a class that is local to the function in which the block is defined."""
-    frame = inspect.currentframe()
-    while frame:
-        if frame.f_globals is names:
-            try:
-                return typing.get_type_hints(holder, names, frame.f_locals, include_extras=True)["value"]
-            except NameError:
-                pass
-        frame = frame.f_back
-    raise InvalidDefinition(
-        f"The annotation {annotation!r} names a type that is not defined yet, so values cannot be checked "
-        "against it. Define or import the type before the block."
-    )
+        return annotations.resolve(fn, annotation, callers=True)
+    except NameError as error:
+        raise InvalidDefinition(
+            f"The annotation {annotation!r} names a type that is not defined yet, so values cannot be checked "
+            "against it. Define or import the type before the block."
+        ) from error
 
 
 def checkable(declared: Any) -> Any:
-    """The type, or `Any` if pydantic cannot check it."""
+    """Return the type if pydantic can validate it, and otherwise `Any`."""
     try:
         codec(declared)
     except PydanticUserError:
@@ -90,11 +69,12 @@ def checkable(declared: Any) -> Any:
 
 
 def common_type(types: Sequence[Any]) -> Any:
-    """The type that they all are, or else `Any`."""
+    """Return the type if all the types are the same, and otherwise `Any`."""
     return types[0] if all(other == types[0] for other in types) else Any
 
 
 def validate(declared: Any, value: Any, what: str, error_class: type[InvalidValue] = InvalidValue) -> Any:
+    """Return the value as an instance of the declared type. `what` names the value in the error."""
     if declared is Any:
         return value
     try:

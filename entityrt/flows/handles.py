@@ -24,6 +24,8 @@ _NOTHING = ClientView(())
 
 
 class OpenScopes:
+    """The state and resources of the four scopes, as one request has them open."""
+
     def __init__(
         self, entity: Context[SessionRows], binding: SessionBinding, definitions: Mapping[str, MergedScope]
     ) -> None:
@@ -34,22 +36,22 @@ class OpenScopes:
         self._resources: dict[str, dict[str, ResourceHandle]] = {}
 
     async def open(self, declared: Collection[tuple[str, str]]) -> Self:
-        """Open the user's and the org's state, and the resources that are declared by level and name.
+        """Open the user's and the org's state, and the resources that `declared` lists by level and name.
 
-        This comes before any block, so a lost race to make a db runs no block again.
+        This runs before any block, so losing a race to create a db does not make a block run again.
         """
         for level in LEVELS:
             scope = self._definitions[level]
             if level != "session" and scope.shape.owners and (id := scope.db(self.binding)):
                 self._dbs[level] = await self.entity.mkdb(id, StateRows, exist_ok=True, owned=False)
-            for name, held in scope.resources.items():
-                if (held.always_loaded or (level, name) in declared) and (id := scope.db(self.binding, name)):
+            for name, merged in scope.resources.items():
+                if (merged.always_loaded or (level, name) in declared) and (id := scope.db(self.binding, name)):
                     rows = await self.entity.mkdb(id, StateRows, exist_ok=True, owned=level == "session")
                     about = {"type": "resource_change", "scope": level, "name": name}
-                    writer = self.entity if held.resource.writable else None
-                    notify = partial(self._notify, about, held.resource.client, held.shape)
-                    opened = OpenState(held.shape, StoredState(rows.fields, rows.entries), writer, notify)
-                    self._resources.setdefault(level, {})[name] = ResourceHandle(opened, held.resource)
+                    writer = self.entity if merged.resource.writable else None
+                    notify = partial(self._notify, about, merged.resource.client, merged.shape)
+                    opened = OpenState(merged.shape, StoredState(rows.fields, rows.entries), writer, notify)
+                    self._resources.setdefault(level, {})[name] = ResourceHandle(opened, merged.resource)
         return self
 
     def state(self, name: str) -> OpenState:
@@ -65,7 +67,7 @@ class OpenScopes:
         return Resources(level, self._resources.get(level, {}))
 
     def add_client_event(self, event: Mapping[str, Any]) -> None:
-        """Add a client event to the transaction."""
+        """Record an event for clients in the current transaction."""
         self.entity.state.notice.upsert({"key": ONLY, **event})
 
     def _request_state(self, prefix: str) -> StoredState:
@@ -89,7 +91,7 @@ class OpenScopes:
 
 
 def request_state(rows: SessionRows, prefix: str) -> StoredState:
-    """State that lasts only as long as the request."""
+    """The rows of a piece of state that lasts only as long as the request."""
     return StoredState(rows.request_fields, rows.request_entries, f"{prefix}.")
 
 
@@ -100,6 +102,8 @@ class MetadataFields(TypedDict, total=False):
 
 
 class ScopeHandle(StateHandle[State]):
+    """The type of `ctx.request`, `ctx.user` and `ctx.org`: a scope's state, identity and resources."""
+
     def __init__(
         self, opened: OpenState, model: type[BaseModel] | None, identity: Identity, resources: Resources
     ) -> None:
@@ -109,6 +113,8 @@ class ScopeHandle(StateHandle[State]):
 
 
 class SessionHandle(ScopeHandle[State]):
+    """The type of `ctx.session`: a scope that also has items, metadata and a journal."""
+
     def __init__(self, scopes: OpenScopes, model: type[BaseModel] | None) -> None:
         identity = scopes.binding.identity(scopes.binding.id)
         super().__init__(scopes.state("session"), model, identity, scopes.resources("session"))
@@ -121,7 +127,7 @@ class SessionHandle(ScopeHandle[State]):
         return _binding(self._entity).metadata
 
     async def set_metadata(self, values: Mapping[str, Any] | None = None, /, **fields: Unpack[MetadataFields]) -> bool:
-        """Set those that are given, and say whether that changed anything."""
+        """Set the given metadata fields, and return whether that changed anything."""
 
         def write() -> bool:
             if metadata := put_metadata(self._entity, {**(values or {}), **fields}):
@@ -131,7 +137,7 @@ class SessionHandle(ScopeHandle[State]):
         return await self._entity.atomic(write, returns=bool)
 
     async def append_journal(self, text: str | Mapping[str, Any], *, source: str | None = None) -> JournalEntry:
-        """`text` and `source` can also go in as one mapping."""
+        """Add a note to the session's journal. `text` and `source` can also be passed as one mapping."""
         entity = self._entity
         given = {"source": source, **(text if isinstance(text, Mapping) else {"text": text})}
         if unknown := given.keys() - {"text", "source"}:
@@ -151,7 +157,7 @@ class SessionHandle(ScopeHandle[State]):
         return await entity.atomic(append, returns=JournalEntry)
 
     async def get_journal(self, limit: int | None = None) -> list[JournalEntry]:
-        """The last `limit` entries, oldest first. It reaches back 1,000; `Session.journal` has the rest."""
+        """The last `limit` entries, oldest first, out of the latest 1,000. `Session.journal` has all entries."""
         check_limits(limit=limit)
         journal, length = self._entity.state.journal, _binding(self._entity).journal_length
         count = len(journal) if limit is None else min(limit, len(journal))
@@ -159,7 +165,7 @@ class SessionHandle(ScopeHandle[State]):
 
 
 def put_metadata(entity: Context[SessionRows], changes: Mapping[str, Any]) -> Metadata | None:
-    """The new metadata, if it differs."""
+    """Apply changes to the session's metadata. Return the new metadata, or None if nothing changed."""
     old = _binding(entity).metadata
     new: Metadata = validate(Metadata, {**dict(old), **changes}, "A session's metadata")
     if new == old:

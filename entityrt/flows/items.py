@@ -20,7 +20,7 @@ class HistoryLimit(TypedDict, total=False):
 
 
 class Items:
-    """Those of the completed turns in the window and of the running one, oldest first."""
+    """The items of the completed turns in the window and of the running turn, oldest first."""
 
     def __init__(self, entity: Context[SessionRows]) -> None:
         self._entity = entity
@@ -29,7 +29,7 @@ class Items:
         return self._entity.state.items.to_list()
 
     def client(self) -> list[Item]:
-        """Those that clients see."""
+        """The items that clients see."""
         return [item for item in self.all() if item.client]
 
     async def history(self, limit: HistoryLimit | int | None = None, **limits: Unpack[HistoryLimit]) -> list[Item]:
@@ -60,14 +60,14 @@ class Items:
         client: bool = True,
         history: bool = True,
     ) -> Item:
-        """Add to the running turn. `client` and `history` say whether clients and models see it."""
+        """Add an item to the running turn. `client` and `history` say whether clients and models see it."""
         entity, fields = self._entity, {"type": type, "role": role, "client": client, "history": history}
         content = plain(content, "An item's content")
         return await entity.atomic(lambda: _add(entity, _window(entity), content, **fields), returns=Item)
 
 
 def begin_turn(entity: Context[SessionRows], input: object) -> None:
-    """Drop what a request that did not complete left in the window, and add the input."""
+    """Remove the items that a failed or aborted request left in the window, and add the input as an item."""
     items, window = entity.state.items, _window(entity)
     if unfinished := len(items) - window.size:
         for id in range(window.next_id, window.next_id + unfinished):
@@ -79,7 +79,7 @@ def begin_turn(entity: Context[SessionRows], input: object) -> None:
 
 
 def end_turn(entity: Context[SessionRows], output: object, keep: int) -> None:
-    """Add the output, and move the window on so that it holds `keep` turns."""
+    """Add the output as an item, and drop old items so that the window holds at most `keep` turns."""
     items, window = entity.state.items, _window(entity)
     if output is not None:
         _add(entity, window, output)

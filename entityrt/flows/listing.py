@@ -24,7 +24,7 @@ _LAST_OFFSET = 2**62
 class Page(Generic[T]):
     items: list[T]
     next_cursor: str | None = None
-    """Pass it as `cursor` for the next page. None on the last."""
+    """Pass this as `cursor` to get the next page. It is None on the last page."""
 
 
 def check_limit(limit: object) -> None:
@@ -33,7 +33,7 @@ def check_limit(limit: object) -> None:
 
 
 def offset_in(cursor: object) -> int:
-    """Where a page that goes back in time ends."""
+    """The offset that a cursor stands for. The page holds entries from before that offset."""
     if cursor is None:
         return _LAST_OFFSET
     if not (isinstance(cursor, str) and cursor.isascii() and cursor.isdecimal() and len(cursor) < 19):
@@ -42,11 +42,13 @@ def offset_in(cursor: object) -> int:
 
 
 Candidates = AsyncGenerator[tuple[str, str], None]
-"""The URLs of what may be sessions, each with the cursor for those that follow it."""
+"""Yields the URLs of possible sessions, each with the cursor at which the listing would go on after it."""
 
 
 @dataclass(frozen=True, slots=True)
 class SessionInfo:
+    """A session's owners, metadata and times."""
+
     id: str
     user_id: str
     org_id: str | None
@@ -88,7 +90,7 @@ async def list_sessions(
         candidates = _of_user(runtime, kind, tenant, user, cursor)
     async with aclosing(candidates):
         async for url, position in candidates:
-            # The index still names a session that was deleted, or made again by someone else.
+            # The index may still list a session that was deleted, or that someone else has created again.
             info = SessionInfo.of(read_only(SessionRows, url, await runtime.node.view(url)))
             if info and user in (None, info.user_id) and org in (None, info.org_id):
                 if len(found) == limit:

@@ -1,4 +1,4 @@
-"""What flows keep in a session's stream and in their dbs. These names and fields are the stored format."""
+"""The rows that flows keep in a session's stream and in their dbs. Their types and fields are the stored format."""
 
 from datetime import datetime
 from typing import Any
@@ -17,10 +17,13 @@ JOURNAL = "flow:journal"
 CLIENT_EVENT = "flow:notice"
 
 STREAMS_TEXT = "flow:speaks"
-"""The type of the emit by which a generator lets clients see its model's text."""
+"""The type of the event that a generator emits to say that clients may see its model's text."""
 
 OPEN = "flow:open"
-"""The type of the message that tidies a session, and given metadata, creates it. Any other names an action."""
+"""The type of the message that clears leftover request state and, if it has metadata, creates the session.
+
+Every other message type is the name of an action.
+"""
 
 
 class Envelope(BaseModel):
@@ -42,7 +45,7 @@ class Metadata(BaseModel):
 
 
 class SessionBinding(BaseModel):
-    """What a session is, and whose."""
+    """A session's id, owners and metadata. The first request writes it."""
 
     key: str = ONLY
     id: str
@@ -59,7 +62,7 @@ class SessionBinding(BaseModel):
         return Identity(id, self.id, self.user_id, self.org_id, self.tenant_id)
 
     def admit(self, user_id: str | None, org_id: str | None) -> None:
-        """Refuse a caller who claims another user or org. The errors do not say whose the session is."""
+        """Refuse a caller who names another user or org. The errors do not reveal who owns the session."""
         if user_id not in (None, self.user_id):
             raise UserBindingMismatchError(f"Session {self.id!r} does not belong to {user_id!r}. Create another.")
         if self.org_id is not None and org_id not in (None, self.org_id):
@@ -69,7 +72,10 @@ class SessionBinding(BaseModel):
 
 
 class ItemWindow(BaseModel):
-    """Where the items stood between requests. Any beyond `size` belong to a turn that has not completed."""
+    """Which items were in live state when the last request ended.
+
+    Any items beyond `size` belong to a turn that has not completed.
+    """
 
     key: str = ONLY
     turns: int = 0
@@ -120,12 +126,12 @@ class SessionRows(StateRows):
     items = Collection(Item, type=ITEM, primary_key="id")
     journal = Collection(JournalEntry, type=JOURNAL, primary_key="index")
     request_fields = Collection(type="flow:request_field")
-    """With `request_entries`, the state of the running request and its sequencers."""
+    """Together with `request_entries`, this holds the state of the running request and of its sequencers."""
     request_entries = Collection(type="flow:request_entry")
     notice = Collection(type=CLIENT_EVENT)
-    """One row, written over for each client event: the log keeps them all, and live state does not grow."""
+    """A single row, overwritten for each client event. The log keeps every event, and live state does not grow."""
     outputs = Collection(type="flow:output")
-    """Of requests that still wait for children that their blocks left running."""
+    """The outputs of requests that still wait for children that their blocks left running."""
 
 
 class IndexRows(Schema):

@@ -32,7 +32,7 @@ async def inserts_backwards(runtime: Runtime, url: str, type: str, after: int, u
 
 
 async def find_message(runtime: Runtime, url: str, view: View, id: str) -> Event:
-    """The event that sent a request. One that `start` sent is indexed."""
+    """Find the event that put a request in the inbox. The store indexes those that `Session.start` sent."""
     if indexed := await runtime.node.store.find(url, [f"run:{id}"]):
         return indexed[0]
     async for event in inserts_backwards(runtime, url, InboxItem.TYPE, view.origin, view.offset):
@@ -50,8 +50,10 @@ REFUSALS: dict[str, type[RequestRefused]] = {
 
 @dataclass(frozen=True, slots=True)
 class RequestEvent:
+    """Something that happened during a request, as clients may see it."""
+
     id: int
-    """It grows from event to event of a session, with gaps. Resume with `events(after=id)`."""
+    """Ids increase within a session, with gaps. Pass one as `events(after=id)` to resume."""
     type: str
     request_id: str
     data: dict[str, Any] = field(default_factory=dict)
@@ -62,21 +64,24 @@ class RequestEvent:
 
 
 class EventTranslator:
-    """Picks one request's client events out of its session's log, read from the request's message on."""
+    """Turns the events in a session's log into one request's client events.
+
+    It must be given the log in order, starting at the request's message.
+    """
 
     def __init__(self, request_id: str) -> None:
         self._id = request_id
         self._streaming: dict[str, str] = {}
-        """The names of the generators whose text clients may see, by step."""
+        """The names of the generators whose text clients may see, by the path of the generator's step."""
 
-    def tell(self, event: Event) -> RequestEvent | None:
-        told = self._about(event)
-        if told is None:
+    def translate(self, event: Event) -> RequestEvent | None:
+        found = self._type_and_data(event)
+        if found is None:
             return None
-        type, data = told
+        type, data = found
         return RequestEvent(event.offset, type, self._id, data)
 
-    def _about(self, event: Event) -> tuple[str, dict[str, Any]] | None:
+    def _type_and_data(self, event: Event) -> tuple[str, dict[str, Any]] | None:
         if event.op == "erase":
             return _ENDINGS["cancelled"], {}
         if event.data is None:
@@ -122,7 +127,7 @@ def _for_clients(error: Failure) -> dict[str, str]:
 
 
 class Request:
-    """From `Session.start` or `Session.request`. The request goes on whatever becomes of this handle."""
+    """A handle on one request, from `Session.start` or `Session.request`. Dropping it cancels nothing."""
 
     def __init__(self, runtime: Runtime, url: str, id: str, sent_at: int | None = None) -> None:
         self.id = id
@@ -134,11 +139,11 @@ class Request:
         return f"<request {self.id} of {self._url}>"
 
     async def result(self, *, timeout: Duration | None = None) -> Any:
-        """Wait for the output. Raises as `Session.run` does."""
+        """Wait for the request's output. It raises the same errors as `Session.run`."""
         return await output_of(self._runtime.response(self._url, self.id, timeout=timeout))
 
     async def events(self, after: int | None = None) -> AsyncGenerator[RequestEvent, None]:
-        """Its events after the one with this id, as they happen, until it ends or the runtime stops."""
+        """Yield the request's events after the id `after`, as they happen, until it ends or the runtime stops."""
         if not (after is None or type(after) is int):
             raise InvalidRequest(f"`after` must be the id of an event, not {after!r}.")
         node, translator = self._runtime.node, EventTranslator(self.id)
@@ -148,25 +153,26 @@ class Request:
         following: Any = node.tails.follow(self._url, self._sent_at - 1)
         async with aclosing(following):
             async for page in following:
-                for event in filter(None, map(translator.tell, page)):
+                for event in filter(None, map(translator.translate, page)):
                     if event.id > (after or 0):
                         yield event
                     if event.is_last:
                         return
 
     async def abort(self) -> bool:
-        """Cancel it, queued or running, and say whether it had not ended yet. What it has written stays."""
+        """Cancel the request, whether queued or running. Return False if it had ended. Its writes stay."""
         if not await self._runtime.cancel(self._url, self.id):
             return False
-        await self._runtime.send(self._url, type=OPEN)  # To clear its request state.
+        await self._runtime.send(self._url, type=OPEN)  # This clears the cancelled request's state.
         return True
 
 
 async def output_of(response: Awaitable[Any]) -> Any:
+    """Wait for a request's response, and raise a refusal as its own class and not as `RunFailed`."""
     try:
         return await response
     except RunFailed as failed:
-        # The session refuses what its caller could not: a request that lost the race to bind it.
+        # The session itself refuses a request that lost the race to create the session.
         if refusal := REFUSALS.get(failed.error_type):
             raise refusal(failed.error.partition(": ")[2]) from None
         raise

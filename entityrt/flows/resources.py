@@ -22,12 +22,12 @@ M = TypeVar("M", bound=BaseModel)
 
 
 class NoState(BaseModel):
-    """Of a resource that is only text."""
+    """The state model of a resource that has only text."""
 
 
 @dataclass(frozen=True, slots=True)
 class Resource(Generic[State]):
-    """Made by `define_resource`. Whoever declares it gives it its name."""
+    """A resource's definition, made by `define_resource`. The block or flow that declares it gives it its name."""
 
     state: type[BaseModel]
     content: str
@@ -44,10 +44,10 @@ def define_resource(
     client: ClientView | Mapping[str, Any] | bool | None = None,
     scope: Level | None = None,
 ) -> Resource[M]:
-    """`content` is the text until some is written. Clients see nothing of it without `client`.
+    """Define a resource. `content` is its text until a block writes some.
 
-    `client` is a `ClientView` or its options, or True for all the state. `scope` scopes a resource
-    that a block lists under `resources`, and is "session" unless given.
+    Clients see nothing of it unless `client` is given: a `ClientView`, a dict of that class's options, or True for all
+    the state. `scope` says where a block's `resources` option puts the resource, and defaults to "session".
     """
     model = require_model(state or NoState, "A resource's state")
     if scope not in (*LEVELS, None):
@@ -67,7 +67,10 @@ def _view(client: ClientView | Mapping[str, Any] | bool | None) -> ClientView | 
 
 
 def resources_by_level(resources: object, level: Level | None, owner: str) -> Iterator[tuple[Level, str, Resource]]:
-    """Check what `owner` declares at a level, or with None, at each resource's own."""
+    """Check the resources that `owner` declares, and yield each one's level, name and definition.
+
+    If `level` is None, each resource's own `scope` gives the level.
+    """
     if not isinstance(resources, Mapping):
         raise InvalidDefinition(f"The resources of {owner} map names to `define_resource(...)`, not {resources!r}.")
     for name, resource in resources.items():
@@ -79,6 +82,8 @@ def resources_by_level(resources: object, level: Level | None, owner: str) -> It
 
 
 class ResourceHandle(StateHandle[State]):
+    """A block's handle on a resource: the state operations, and the resource's text."""
+
     def __init__(self, opened: OpenState, resource: Resource) -> None:
         super().__init__(opened)
         self._resource = resource
@@ -98,7 +103,7 @@ class ResourceHandle(StateHandle[State]):
 
 
 class Resources:
-    """Those of one scope that the running action declares."""
+    """The resources of one scope that the running action declares."""
 
     def __init__(self, level: str, loaded: Mapping[str, ResourceHandle]) -> None:
         self._level = level
@@ -109,7 +114,7 @@ class Resources:
     @overload
     def get(self, name: str) -> ResourceHandle: ...
     def get(self, name: str, typed_as: object = None) -> ResourceHandle:
-        """`typed_as` is for the type checker: the resource's definition or its model."""
+        """Return a resource by name. `typed_as`, its definition or its model, is only for the type checker."""
         if name not in self._loaded:
             raise ResourceNotDeclared(
                 f"This action has no {self._level} resource {name!r}. "

@@ -20,8 +20,10 @@ from entityrt.flows.views import ClientView, Derive
 
 
 class BlockOptions(TypedDict, total=False):
+    """The options that every kind of block takes."""
+
     description: str
-    """For a model that has the block as a tool. By default, the function's docstring."""
+    """What a model is told when the block is its tool. The default is the function's docstring."""
     input_schema: Any
     output_schema: Any
     retry: Retry
@@ -33,9 +35,9 @@ class BlockOptions(TypedDict, total=False):
     sequencer_state: type[BaseModel]
     """What the block uses of the nearest sequencer's state."""
     targets: Mapping[str, type[BaseModel]]
-    """What it uses of the state of ancestors, by their names."""
+    """What the block uses of its ancestors' state, by ancestor name."""
     resources: Mapping[str, Resource]
-    """Each in the scope that its definition names."""
+    """Resources that each go in the scope that their definition names."""
     session_resources: Mapping[str, Resource]
     user_resources: Mapping[str, Resource]
     org_resources: Mapping[str, Resource]
@@ -43,10 +45,12 @@ class BlockOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, slots=True)
 class BlockDeclarations:
+    """The state and resources that one block declares in its options."""
+
     by: str
-    """Such as "block 'counter'"."""
+    """The block's name, for error messages: "block 'counter'"."""
     states: Mapping[str, type[BaseModel]] = field(default_factory=dict)
-    """By scope, with "sequencer" as a fifth."""
+    """The state models by scope name, or by "sequencer" for the nearest sequencer's state."""
     targets: Mapping[str, type[BaseModel]] = field(default_factory=dict)
     resources: Mapping[Level, Mapping[str, Resource]] = field(default_factory=dict)
 
@@ -86,7 +90,7 @@ _warned: set[tuple[str, str]] = set()
 
 @dataclass(frozen=True, slots=True)
 class Scope:
-    """What a flow itself says of its request, session, user or org scope. Clients see only `expose` and `derived`."""
+    """A flow's own settings for its request, session, user or org scope. Clients see only `expose` and `derived`."""
 
     state: type[BaseModel] | None = None
     _: KW_ONLY
@@ -95,25 +99,27 @@ class Scope:
     derived: Mapping[str, Derive] = field(default_factory=dict)
     """Values for the client, each computed from a `ctx` with `state` and `resources`."""
     resources: Mapping[str, Resource] = field(default_factory=dict)
-    """They win over a block's of the same name."""
+    """The flow's resources. Each overrides a block's resource of the same name."""
     history_window: int = 50
-    """Of the session: how many completed turns a request can see."""
+    """For the session scope: how many completed turns a request can see."""
     isolated: bool = False
-    """Of the user or org: keep its state and resources apart from those of other flows."""
+    """For the user or org scope: whether to keep its state and resources apart from those of other flows."""
     client_data: Mapping[str, Derive] | None = None
     """The old name of `derived`."""
 
 
 class FlowResource(NamedTuple):
-    """A resource of a flow."""
+    """A resource as one flow uses it."""
 
     resource: Resource
     shape: StateShape
     always_loaded: bool
-    """Whether only the flow declares it, so that it is there for every action."""
+    """True if only the flow declares the resource, in which case every action loads it."""
 
 
 class MergedScope:
+    """One of a flow's four scopes: the flow's `Scope`, merged with the declarations of all the flow's blocks."""
+
     def __init__(self, kind: str, name: Level | str, scope: Scope, declarations: Iterable[BlockDeclarations]) -> None:
         owner = f"the {name} scope of flow {kind!r}"
         if not isinstance(scope, Scope):
@@ -129,10 +135,10 @@ class MergedScope:
             if scope.state
             else []
         )
-        bubbled = (
+        from_blocks = (
             self._declared(declared.states[name], declared.by) for declared in declarations if name in declared.states
         )
-        self.shape = StateShape(f"{name} state", [*own, *bubbled])
+        self.shape = StateShape(f"{name} state", [*own, *from_blocks])
         self.view = ClientView(scope.expose, _derived(kind, name, scope), live=True)
         self.view.check(self.shape, owner)
         self.resources = self._resources(scope, declarations, owner)
@@ -142,19 +148,22 @@ class MergedScope:
             raise InvalidDefinition(f"A resource outlives a request, so {owner} can have none.")
         level: Level = self.name  # type: ignore[assignment]
         own = {name: resource for _, name, resource in resources_by_level(scope.resources, level, owner)}
-        bubbled: dict[str, tuple[Resource, str]] = {}
+        from_blocks: dict[str, tuple[Resource, str]] = {}
         for declared in declarations:
             for name, resource in declared.resources.get(level, {}).items():
-                first, by = bubbled.setdefault(name, (resource, declared.by))
+                first, by = from_blocks.setdefault(name, (resource, declared.by))
                 if name not in own and replace(first, scope=None) != replace(resource, scope=None):
                     raise SchemaConflictError(
                         f"The {level} resource {name!r} is defined one way in {by}, and another in {declared.by}. "
                         "Share one definition, or declare it on the flow, which wins."
                     )
-        held = {name: self._held(name, resource, by, always_loaded=False) for name, (resource, by) in bubbled.items()}
-        return held | {name: self._held(name, own[name], None, always_loaded=name not in held) for name in own}
+        merged = {
+            name: self._resource(name, resource, by, always_loaded=False)
+            for name, (resource, by) in from_blocks.items()
+        }
+        return merged | {name: self._resource(name, own[name], None, always_loaded=name not in merged) for name in own}
 
-    def _held(self, name: str, resource: Resource, by: str | None, *, always_loaded: bool) -> FlowResource:
+    def _resource(self, name: str, resource: Resource, by: str | None, *, always_loaded: bool) -> FlowResource:
         shape = StateShape(f"{self.name} resource {name!r}", [self._declared(resource.state, by)])
         if resource.client:
             resource.client.check(shape, f"the {shape.name}")
@@ -164,19 +173,22 @@ class MergedScope:
         return StateDeclaration(model, f"{f'{by} of ' if by else ''}flow {self._kind!r}")
 
     def db(self, binding: SessionBinding, resource: str | None = None) -> str | None:
-        """The db that holds a session's share of this scope, or one resource. None if it has no org."""
+        """The id of the db with this scope's state, or one of its resources, for a session.
+
+        It is None for the org scope of a session that has no org.
+        """
         owner = {"session": binding.birth, "user": binding.user_id, "org": binding.org_id}[self.name]
         is_shared = self.name != "session" and not self.isolated
         return None if owner is None else scope_db(self.name, owner, None if is_shared else self._kind, resource)
 
     def conflict_with(self, other: "MergedScope") -> str | None:
-        """Why the same scope of another flow cannot share its storage with this one."""
+        """The reason why this scope cannot share its storage with the same scope of another flow, if there is one."""
         if self.isolated or other.isolated:
             return None
         pairs = [(self.shape, other.shape)]
         pairs += [
-            (held.shape, other.resources[name].shape)
-            for name, held in self.resources.items()
+            (merged.shape, other.resources[name].shape)
+            for name, merged in self.resources.items()
             if name in other.resources
         ]
         return next(filter(None, (ours.conflict_with(theirs) for ours, theirs in pairs)), None)

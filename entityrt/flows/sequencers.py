@@ -22,19 +22,21 @@ from entityrt.flows.shapes import require_model
 Run = Callable[[Any, Frame], Awaitable[Any]]
 
 UNCHANGED: Any = object()
-"""The output type of a stage that passes its input on."""
+"""Stands for the output type of a stage that returns its input unchanged."""
 
 
 @dataclass(frozen=True, slots=True)
 class Stage:
+    """One stage of a sequencer: the function that runs it, the blocks that it uses, and its types."""
+
     run: Run
     blocks: Sequence[Block] = ()
     accepts: Sequence[Any] = (Any,)
     output_type: Any = Any
     is_optional: bool = False
-    """Whether its output may be what came before it."""
+    """Whether the stage may be skipped, in which case its input becomes the next value."""
     rescues: tuple[type[BaseException], ...] = ()
-    """If there are any, it runs only on such a failure of an earlier stage."""
+    """For a `rescue` stage, the errors of earlier stages that make it run. Other stages have none."""
 
 
 def _step_stage(block: Block) -> Stage:
@@ -77,7 +79,7 @@ def _for_each_stage(block: Block, limit: int) -> Stage:
     async def run(items: Any, frame: Frame) -> list[Any]:
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
             raise InvalidValue(f"`for_each({block.name})` needs a list, not a {type(items).__name__}. `map` to one.")
-        # A name for each item: after a retry, the order in which they start says nothing of which is which.
+        # Each item's step has its own name, because after a retry the steps may start in another order.
         jobs = [partial(block.run, item, frame, f"{block.name}[{index}]") for index, item in enumerate(items)]
         return await _run_concurrently(jobs, limit)
 
@@ -105,7 +107,7 @@ def _rescue_stage(block: Block, kinds: tuple[type[BaseException], ...]) -> Stage
 
 
 async def _run_concurrently(jobs: Sequence[Callable[[], Awaitable[Any]]], limit: int) -> list[Any]:
-    """The jobs' results in order. The first to fail cancels the rest, and its error is raised."""
+    """Run up to `limit` jobs at once, and return their results in order. The first error cancels the rest."""
     results: list[Any] = [None] * len(jobs)
     failures: list[Exception] = []
     room = anyio.Semaphore(max(limit, 1))
@@ -143,10 +145,10 @@ Errors = type[BaseException] | Iterable[type[BaseException]]
 
 
 class Sequencer(Block[In, Out]):
-    """Each method returns a longer sequencer, and leaves this one as it is.
+    """A block that passes a value through stages. Each method returns a longer copy of the sequencer.
 
-    The functions given to `map` and as conditions take the value and, if they like, `ctx`. They run
-    again on recovery, so they should only compute.
+    Conditions and the functions given to `map` take the value and, optionally, `ctx`. They run again on recovery, so
+    they should have no side effects.
     """
 
     is_sequencer = True
@@ -193,9 +195,9 @@ class Sequencer(Block[In, Out]):
         max_concurrency: int | None = None,
         **named: BlockLike[Any, Any],
     ) -> "Sequencer[In, Any]":
-        """Run blocks at once on the value, for a list of their outputs, or a dict if they are given by name.
+        """Run blocks concurrently on the value. The next value is the list of their outputs.
 
-        When one fails, the others are cancelled.
+        If the blocks are given by name, the next value is a dict. When one block fails, the others are cancelled.
         """
         given: Any = blocks[0] if len(blocks) == 1 and isinstance(blocks[0], Sequence | Mapping) else blocks or named
         if not given or (blocks and named):
@@ -207,22 +209,23 @@ class Sequencer(Block[In, Out]):
         return self._then(_parallel_stage([self._block(block) for block in given], max_concurrency))
 
     def for_each(self, block: BlockLike[Any, T], *, max_concurrency: int = 8) -> "Sequencer[In, list[T]]":
-        """Run a block on each item of the value, for the outputs in the items' order. A failure cancels the rest."""
+        """Run a block on each item of the value, and collect the outputs in order. A failure cancels the rest."""
         require_count(max_concurrency, "max_concurrency")
         return self._then(_for_each_stage(self._block(block), max_concurrency))
 
     def loop(
         self, block: BlockLike[Any, T], *, until: Condition | None = None, max_iterations: int
     ) -> "Sequencer[In, T]":
-        """Feed a block its own output until that passes `until`, or else raise `LoopLimitExceeded`.
+        """Run a block on its own output until the output satisfies `until`.
 
-        With no `until`, it runs exactly `max_iterations` times.
+        After `max_iterations`, this raises `LoopLimitExceeded`. With no `until`, the block runs exactly that many
+        times.
         """
         require_count(max_iterations, "max_iterations")
         return self._then(_loop_stage(self._block(block), until and self._condition(until), max_iterations))
 
     def rescue(self, block: BlockLike[Any, T], *, when: Errors = Exception) -> "Sequencer[In, Out | T]":
-        """If an earlier stage fails with one of `when`, give a block the `BlockFailed`, and go on with its output."""
+        """If an earlier stage raises one of `when`, run a block on the `BlockFailed` and go on with its output."""
         kinds = tuple(when) if isinstance(when, Iterable) else (when,)
         if not kinds or not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in kinds):
             raise InvalidDefinition(f"`rescue(when=...)` in {self.name!r} takes exception classes, not {when!r}.")
@@ -276,7 +279,7 @@ def sequencer(
     state: type[BaseModel] | None = None,
     **options: Unpack[BlockOptions],
 ) -> Sequencer:
-    """Begin a pipeline. Each execution of it has a `state` of its own, for the blocks inside to share."""
+    """Make a sequencer with no stages yet. Each execution has its own `state`, which the blocks inside share."""
     model = state or options.pop("sequencer_state", None)
     return Sequencer(name, model and require_model(model, f"The state of sequencer {name!r}"), options)
 

@@ -43,23 +43,25 @@ from entityrt.state.values import codec, plain
 from entityrt.state.views import View
 
 Part = tuple[str, str | None]
-"""A scope's name, and that of one of its resources, or None for its state."""
+"""Names a piece of state: a scope's name, and a resource's name or None for the scope's own state."""
 
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """Everything that a client may see of a session's state, at one moment."""
+
     session: SessionInfo | None
-    """None until the session exists."""
+    """The session, or None if it does not exist yet."""
     event_id: int
-    """It includes what the events up to this id tell of."""
+    """The snapshot includes the changes of all events up to this id."""
     open_requests: list[str]
-    """The ids of those that are running or queued, in order."""
+    """The ids of the requests that are running or queued, in order."""
     client_data: dict[str, Document] = field(default_factory=dict)
-    """By scope and name. "request" is there only if the flow shows some of it."""
+    """Exposed and derived values, by scope and name. "request" is present only if the flow shows some of it."""
     versions: dict[str, int] = field(default_factory=dict)
-    """By scope, to compare with the `version` of a `state_change`."""
+    """Each scope's version, to compare with the `version` of a `state_change` event."""
     resources: dict[str, dict[str, Document]] = field(default_factory=dict)
-    """By scope and name, those with a client view: `state`, `version`, and if the view has it, `content`."""
+    """The resources that have a client view, by scope and name: `state`, `version` and, if shown, `content`."""
 
 
 async def _take_snapshot(
@@ -87,7 +89,7 @@ async def _take_snapshot(
 
 
 def _shared_streams(scopes: Mapping[str, MergedScope], binding: SessionBinding) -> dict[Part, str]:
-    """The dbs that hold what clients see, or what it is derived from."""
+    """The streams of the dbs that hold what clients see, or what their derived values read."""
     streams: dict[Part, str] = {}
     for level in LEVELS:
         for name in _needed(scopes[level]):
@@ -97,7 +99,7 @@ def _shared_streams(scopes: Mapping[str, MergedScope], binding: SessionBinding) 
 
 
 def _add_resources(snapshot: Snapshot, level: str, scope: MergedScope, stored: Mapping[Part, StoredState]) -> Resources:
-    """Add those with a client view, and give all that were read, for derived values to use."""
+    """Add a scope's visible resources to the snapshot. Return all that were read, for derived values to use."""
     handles = {}
     for name, (resource, shape, _) in scope.resources.items():
         if (level, name) not in stored:
@@ -113,13 +115,13 @@ def _add_resources(snapshot: Snapshot, level: str, scope: MergedScope, stored: M
 
 
 def _open_requests(view: View) -> list[str]:
-    queued = [id for id, mail in InboxItem.all(view).items() if mail.kind == "message" and mail.type != OPEN]
+    queued = [id for id, item in InboxItem.all(view).items() if item.kind == "message" and item.type != OPEN]
     return [*OpenRun.all(view), *queued]
 
 
 def _needed(scope: MergedScope) -> list[str | None]:
-    """The resources to read, with None for a state that has a db."""
-    resources = [name for name, held in scope.resources.items() if held.resource.client or scope.view.derived]
+    """The names of the resources that a snapshot reads, plus None if it reads the scope's own db."""
+    resources = [name for name, merged in scope.resources.items() if merged.resource.client or scope.view.derived]
     return [*resources, None] if scope.name != "session" and _shows(scope.view) else [*resources]
 
 
@@ -142,7 +144,7 @@ def _show(view: ClientView, opened: OpenState, ctx: object) -> Document:
 
 @contextmanager
 def _hiding_errors(what: str) -> Iterator[None]:
-    """An error's own text may quote private state."""
+    """Replace an error by a `ClientDataFailed`, because the error's own text may quote private state."""
     try:
         yield
     except Exception as error:
@@ -164,7 +166,10 @@ class FlowDefinition(Protocol):
 
 
 class Session:
-    """From `Flow.session`. Every call raises a `RequestRefused` if the session is another user's or org's."""
+    """A handle on one session, from `Flow.session`.
+
+    Every call raises a `RequestRefused` if the session belongs to another user or org.
+    """
 
     def __init__(
         self,
@@ -179,7 +184,7 @@ class Session:
             check_id(given, name)
         self.id = id
         self.url = session_url(flow.kind, id, tenant_id)
-        """Of its entity."""
+        """The URL of the session's entity."""
         self._flow = flow
         self._runtime = runtime
         self._user_id, self._org_id, self._tenant_id = user_id, org_id, tenant_id
@@ -200,27 +205,27 @@ class Session:
             return await output_of(call)
 
     async def start(self, action: str, input: object = None, *, idempotency_key: str | None = None) -> Request:
-        """Return as soon as the request is durable. The same key gives the same request."""
+        """Start an action, and return once the request is durable. The same key gives the same request."""
         envelope = await self._envelope(self._flow.action(action).dump_input(input))
-        # A message with a key is indexed, which is how its events are found.
+        # The store indexes a message that has a key, so the request's events can be found quickly.
         key = self._runtime.node.new_id() if idempotency_key is None else idempotency_key
         with self._sending():
             id = await self._runtime.send(self.url, envelope, type=action, idempotency_key=key)
         return Request(self._runtime, self.url, id)
 
     async def request(self, id: str) -> Request:
-        """One that was started earlier. Raises `RequestNotFound`."""
+        """Return a request that was started earlier. Raises `RequestNotFound`."""
         check_id(id, "request_id")
         view, binding = await self._read()
         sent = await find_message(self._runtime, self.url, view, id)
         claims = InboxItem.load(sent.data or "").payload
-        # Until its first request has run, the session is that request's sender's.
+        # Until the session's first request has run, the session belongs to that request's sender.
         if not binding and self._user_id and (not isinstance(claims, dict) or claims.get("user_id") != self._user_id):
             raise RequestNotFound(f"The session has no request {id!r}.")
         return Request(self._runtime, self.url, id, sent.offset)
 
     async def open(self, **metadata: Unpack[MetadataFields]) -> SessionInfo:
-        """Create the session unless it exists, and set the metadata that is given. It queues like a request."""
+        """Create the session unless it exists, and set the given metadata. This waits its turn like a request."""
         changes = validate(Metadata, metadata, "A session's metadata", InvalidRequest).model_dump(exclude_unset=True)
         with self._sending():
             await output_of(self._runtime.call(self.url, await self._envelope(changes), type=OPEN))
@@ -229,7 +234,7 @@ class Session:
     # Reading
 
     async def info(self) -> SessionInfo:
-        """Raises `SessionNotFound`."""
+        """The session's owners, metadata and times. Raises `SessionNotFound`."""
         view, _ = await self._read()
         if info := SessionInfo.of(read_only(SessionRows, self.url, view)):
             return info
@@ -240,7 +245,7 @@ class Session:
         return (await self.snapshot()).client_data
 
     async def snapshot(self) -> Snapshot:
-        """Client data and resources. Before the session exists, they are as its first request would find them."""
+        """The session's client data and resources. If it does not exist yet, those that it would start with."""
         _, found = await self._read()
         binding = found or SessionBinding(
             id=self.id, user_id=self._user_id or ANONYMOUS, tenant_id=self._tenant_id, birth="", created_at=_NEVER
@@ -249,11 +254,11 @@ class Session:
         return await _take_snapshot(self._runtime, self._flow.scopes, self.url, binding)
 
     async def items(self, *, limit: int = 50, cursor: str | None = None) -> Page[Item]:
-        """The latest items that clients may see, oldest first. The cursor leads to earlier ones."""
+        """The latest items that clients may see, oldest first. The page's cursor leads to earlier items."""
         return await self._page(ITEM, Item, lambda item: item.client, limit, cursor)
 
     async def journal(self, *, limit: int = 50, cursor: str | None = None) -> Page[JournalEntry]:
-        """Paged like `items`. It is not for clients."""
+        """The session's journal, paged like `items`. It is not meant for clients."""
         return await self._page(JOURNAL, JournalEntry, lambda _: True, limit, cursor)
 
     async def _page(
@@ -263,13 +268,13 @@ class Session:
         before = offset_in(cursor)
         view, _ = await self._read()
         found: dict[int, M] = {}
-        # One more than the page holds tells whether there is another page.
+        # Read one entry more than the page holds, to learn whether there is another page.
         async for event in inserts_backwards(self._runtime, self.url, type, view.origin, min(view.offset, before - 1)):
             if shown(row := codec(model).load(event.data or "")):
                 found[event.offset] = row
                 if len(found) > limit:
                     break
-        # Pruning may have taken the events of rows that are still live.
+        # Pruning may have removed the events of rows that are still live.
         for key, data in view.rows(type):
             offset = view.inserted_at(type, key)
             if offset < before and offset not in found and shown(row := codec(model).load(data)):
@@ -292,7 +297,7 @@ class Session:
 
     @contextmanager
     def _sending(self) -> Iterator[None]:
-        # Only the runtime can tell: another process may run a flow that this registry lacks.
+        # The registry is not checked beforehand, because another process may run a flow that this one lacks.
         try:
             yield
         except UnknownType:

@@ -21,7 +21,7 @@ from entityrt.state.model_rows import ModelRows
 from entityrt.state.values import codec, dumps, explain, plain
 
 Document = dict[str, Any]
-"""Fields by name, as JSON values."""
+"""A state's fields by name, as JSON values."""
 
 rows_of: Callable[[Any], ModelRows] = cache(ModelRows)
 
@@ -38,14 +38,14 @@ def require_model(candidate: object, what: str) -> type[BaseModel]:
 
 
 def has_validators(model: type[BaseModel]) -> bool:
-    """Whether code of the model's own may look at more than one value."""
+    """Whether the model has validators or serializers, which may look at more than one field or item."""
     own = model.__pydantic_decorators__
     return bool(own.model_validators or own.field_validators or own.field_serializers or own.model_serializers)
 
 
 @cache
 def narrowed(model: type[BaseModel], names: frozenset[str]) -> type[BaseModel]:
-    """The smallest model that judges these fields as `model` does."""
+    """The smallest model that validates these fields exactly as `model` does."""
     if has_validators(model) or names >= model.model_fields.keys():
         return model
     fields: dict[str, Any] = {name: (f.annotation, f) for name, f in model.model_fields.items() if name in names}
@@ -54,7 +54,7 @@ def narrowed(model: type[BaseModel], names: frozenset[str]) -> type[BaseModel]:
 
 @cache
 def container(model: type[BaseModel], name: str) -> type[list[Any]] | type[dict[str, Any]] | None:
-    """`list` or `dict`, if any part of the field is a value of the field's type."""
+    """`list` or `dict` if the field is one, so that a subset of its items also fits its type. Otherwise None."""
     annotation = model.model_fields[name].annotation
     options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
     kinds = {get_origin(option) or option for option in options} - {NoneType}
@@ -63,7 +63,7 @@ def container(model: type[BaseModel], name: str) -> type[list[Any]] | type[dict[
 
 @cache
 def validates_per_item(model: type[BaseModel], name: str) -> bool:
-    """Whether an item of the field can be judged without the others."""
+    """Whether one item or entry of the field can be validated without the others."""
     return container(model, name) is not None and not model.model_fields[name].metadata and not has_validators(model)
 
 
@@ -75,7 +75,7 @@ def load(model: type[BaseModel], document: Document, what: str) -> Any:
 
 
 def dump(model: type[BaseModel], state: object, what: str) -> Document:
-    """Validate a model or a dict of Python values."""
+    """Validate a model instance or a dict of Python values, and return its fields as JSON values."""
     try:
         document: Document = from_json(codec(model).encode(state, what)[0])
     except ValidationError as error:
@@ -85,13 +85,15 @@ def dump(model: type[BaseModel], state: object, what: str) -> Document:
 
 @dataclass(frozen=True, slots=True)
 class StateDeclaration:
+    """A model that a block or a flow declares for a piece of state."""
+
     model: type[BaseModel]
     by: str
-    """Such as "block 'counter'"."""
+    """Who declares the model, for error messages: "block 'counter'"."""
 
 
 class StateShape:
-    """Where declarations differ without conflict, as in a default, the earliest wins."""
+    """All declarations of one piece of state. Where they differ without conflict, as in a default, the first wins."""
 
     def __init__(self, name: str, declarations: Iterable[StateDeclaration] = ()) -> None:
         self.name = name
@@ -111,7 +113,7 @@ class StateShape:
 
     @cached_property
     def model(self) -> type[BaseModel]:
-        """One with all the fields."""
+        """A model with the fields of all the declarations."""
         if self.models and len(self.models[0].model_fields) == len(self.owners):
             return self.models[0]
         fields: dict[str, Any] = {
@@ -121,7 +123,7 @@ class StateShape:
 
     @cached_property
     def defaults(self) -> Mapping[str, Any]:
-        """What each field reads as until it is written. All declarers see the same."""
+        """The value that each field has until it is written. Every declarer sees the same defaults."""
         defaults: Document = {}
         for model in self.models:
             for name, value in _defaults(model).items():
@@ -131,7 +133,7 @@ class StateShape:
         return defaults
 
     def project(self, name: str, value: Any) -> Any:
-        """A field's value, or a part of a list or dict, without what only other declarers know of."""
+        """Reduce a field's value, or part of a list or dict, to what the field's first declaration has."""
         kind = codec(self.owners[name].model_fields[name].annotation)
         return from_json(kind.dump(kind.load(dumps(value)), f"Field {name!r}"))
 

@@ -24,7 +24,7 @@ from entityrt.state.values import codec, dumps, plain
 
 
 class StateEditor:
-    """Changes the fields of `model`, one declarer's share of `shape`, and no others."""
+    """Reads and changes the fields of `model`, which is one declaration in `shape`. It leaves other fields alone."""
 
     def __init__(self, stored: StoredState, shape: StateShape, model: type[BaseModel]) -> None:
         self.stored = stored
@@ -37,7 +37,7 @@ class StateEditor:
 
     def patch(self, values: Mapping[str, Any]) -> list[FieldEdit]:
         model = self._narrowed(values)
-        # Fields that are being replaced are not loaded, so that one which no longer validates can be mended.
+        # Replaced fields are not loaded, so that a stored value which no longer validates can be overwritten.
         rest = {} if values.keys() >= model.model_fields.keys() else dict(self._load(model))
         return self._store(model, {**rest, **values})
 
@@ -116,7 +116,7 @@ class StateEditor:
         return document
 
     def _check_others(self, changed: Document, read: Callable[[type[BaseModel]], Document]) -> None:
-        """What one declarer writes, every other must be able to read."""
+        """Check that every other model that declares a changed field accepts the new value."""
         for other in self._shape.models:
             if other is not self._model and (shared := other.model_fields.keys() & changed.keys()):
                 model = narrowed(other, frozenset(shared))
@@ -156,7 +156,7 @@ class StateEditor:
 
 
 def _carry_over(model: type[BaseModel], old: Document, new: Document) -> Document:
-    """`new`, with what `old` holds inside its fields that the model does not declare."""
+    """Return `new`, plus any nested values in `old` that the model does not declare."""
     if not any(isinstance(value, dict | list) and value for value in old.values()):
         return new
     carried: Document = from_json(rows_of(model).carry_over(dumps(old), dumps(new)))
@@ -182,16 +182,17 @@ class OpenState:
     shape: StateShape
     stored: StoredState
     entity: Context[Any, Any] | None = None
-    """Who writes it. With None, it is read-only."""
+    """The context through which the state is written. If it is None, the state is read-only."""
     notify: Callable[[Sequence[FieldEdit], int], None] = lambda edits, version: None
-    """Tells clients of a change, in the same transaction."""
+    """Records a change for clients, in the same transaction as the change."""
 
 
 class StateHandle(Generic[State]):
-    """Each operation is validated, atomic and durable when it returns, and says whether it changed anything.
+    """A block's handle on one piece of state.
 
-    Fields go in as keywords or as one mapping. With `expected_version`, an operation raises
-    `ConcurrentModificationError` unless `version` is still that.
+    Each operation is validated, is atomic and durable when it returns, and returns whether it changed anything. Pass
+    fields as keywords or as one mapping. With `expected_version`, an operation raises `ConcurrentModificationError` if
+    `version` has another value.
     """
 
     def __init__(self, opened: OpenState, model: type[BaseModel] | None = None) -> None:
@@ -200,7 +201,7 @@ class StateHandle(Generic[State]):
 
     @property
     def state(self) -> State:
-        """A copy, as of the block's start or its last operation."""
+        """A copy of the state, as of the block's start or its last operation."""
         state: State = self._editor.state()
         return state
 
@@ -212,7 +213,7 @@ class StateHandle(Generic[State]):
     async def patch_state(
         self, values: State | Mapping[str, Any] | None = None, /, *, expected_version: int | None = None, **fields: Any
     ) -> bool:
-        """Set these fields. Of a model, those that were given to it."""
+        """Set these fields. Given a model instance, set only the fields that were passed to it."""
         changes = _fields(values, fields, only_given=True)
         return await self._apply(lambda editor: editor.patch(changes), expected_version)
 
@@ -226,7 +227,7 @@ class StateHandle(Generic[State]):
     async def inc_state(
         self, values: Mapping[str, Any] | None = None, /, *, expected_version: int | None = None, **fields: Any
     ) -> bool:
-        """Add to numbers."""
+        """Add an amount to each of these numeric fields."""
         amounts = _fields(values, fields)
         return await self._apply(lambda editor: editor.increment(amounts), expected_version)
 
@@ -238,9 +239,9 @@ class StateHandle(Generic[State]):
         return await self._apply(lambda editor: editor.push(items), expected_version)
 
     async def atomic_state(self, fn: Callable[[State], object], /, *, expected_version: int | None = None) -> bool:
-        """Give `fn` the newest state. It edits that in place, or returns a model or a mapping of changes.
+        """Call `fn` with the newest state. `fn` edits the state in place, or returns a model or a mapping of changes.
 
-        It may run more than once, so it should do nothing else.
+        `fn` may run more than once, so it should have no other effect.
         """
         return await self._apply(lambda editor: editor.transform(fn), expected_version)
 

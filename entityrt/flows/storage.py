@@ -18,7 +18,7 @@ UNSET: Any = object()
 
 
 class FieldEdit(NamedTuple):
-    """A field, or one item or entry of it, taking a value or with `UNSET`, going."""
+    """A change to a field, or to one of its items or entries. The value `UNSET` means that the part was removed."""
 
     field: str
     part: int | str | None
@@ -26,10 +26,11 @@ class FieldEdit(NamedTuple):
 
 
 class StoredState:
-    """One piece of state. A prefix keeps it apart from others in the same two collections.
+    """The rows of one piece of state. `prefix` keeps them apart from other state in the same two collections.
 
-    A field's own row holds its `value`; or for a list, the `start` and `length` of its items' rows;
-    or for a record, only that it is one. Entries have a collection to themselves because they are scanned.
+    Each field has a row of its own. For a scalar, that row holds the `value`. For a list, it holds the `start` and
+    `length` of the items' rows. For a dict, it only says `record`, and the entries are in the second collection,
+    because reading a dict scans that collection.
     """
 
     def __init__(self, fields: Rows[Document], entries: Rows[Document], prefix: str = "") -> None:
@@ -42,6 +43,7 @@ class StoredState:
         return int((self._field_row(VERSION) or {"value": 0})["value"])
 
     def advance(self) -> int:
+        """Add one to the number of changes, and return the new number."""
         self._put_field_row(VERSION, value=(version := self.version + 1))
         return version
 
@@ -61,7 +63,7 @@ class StoredState:
         return head["value"]
 
     def has_part_rows(self, name: str) -> bool:
-        """Whether the field is stored as items or entries, which `push` and `put_entry` need."""
+        """Whether the field is stored with a row for each item or entry, which `push` and `put_entry` require."""
         head = self._field_row(name)
         return head is not None and "value" not in head
 
@@ -72,7 +74,7 @@ class StoredState:
     # Writing
 
     def put(self, name: str, value: Any, *, split: bool) -> list[FieldEdit]:
-        """Replace a field. With `split`, a list or dict gets a row for each part."""
+        """Replace a field's value. With `split`, a list or dict gets a row for each item or entry."""
         head, old = self._field_row(name) or {}, self.get(name)
         if split and isinstance(value, list) and "length" in head:
             return self._put_list(name, head["start"], old, value)
@@ -123,7 +125,7 @@ class StoredState:
         if shift or len(new) != len(old) or not old:
             self._put_field_row(name, start=start + shift, length=len(new))
         if shift or len(new) < len(old):
-            return [FieldEdit(name, None, UNSET)]  # Telling every item's new place would cost the whole list.
+            return [FieldEdit(name, None, UNSET)]  # Listing every item's new index would cost the whole list.
         return [FieldEdit(name, index, new[index]) for index in changed]
 
     def _field_row(self, name: str) -> Document | None:
@@ -139,7 +141,7 @@ class StoredState:
 
 
 def same(a: Any, b: Any) -> bool:
-    """Equality as JSON, in which 1 is not true."""
+    """Whether two values are equal as JSON, in which 1 differs from true."""
     return bool(a == b) and (a is b or _text(a) == _text(b))
 
 
@@ -148,7 +150,7 @@ def _text(value: Any) -> str:
 
 
 def _best_shift(old: list[str], new: list[str]) -> int:
-    """How far to move the list's start so that most rows stay, as when items go or come at the front."""
+    """How far to move the list's start so that most rows stay the same, as when its front grows or shrinks."""
     shifts = [0, len(old) - len(new)]
     if new and new[0] in old:
         shifts.append(old.index(new[0]))

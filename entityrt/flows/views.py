@@ -1,4 +1,4 @@
-"""Client views: the only part of a state that leaves the server."""
+"""Client views, which say what part of a state may leave the server."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,14 +14,17 @@ Derive = Callable[[Any], Any]
 
 @dataclass(frozen=True, slots=True)
 class ClientView:
-    """`expose` names fields that pass as they are, with None for all. `derived` names computed values."""
+    """What clients see of a state.
+
+    `expose` names the fields that are sent as they are, and None means all fields. `derived` names computed values.
+    """
 
     expose: Collection[str] | None = None
     derived: Mapping[str, Derive] = field(default_factory=dict)
     content: bool = False
-    """Whether a resource's text passes too."""
+    """Whether clients also see a resource's text."""
     live: bool = False
-    """Whether change events carry the change."""
+    """Whether a change event includes the changed values. If not, it only says that the client's copy is stale."""
 
     def fields(self, shape: StateShape) -> Collection[str]:
         return shape.owners.keys() if self.expose is None else self.expose
@@ -48,14 +51,14 @@ class ClientView:
         return {name: shape.project(name, value) for name, value in values.items()}
 
     def change(self, shape: StateShape, edits: Sequence[FieldEdit]) -> Document:
-        """What a client may learn of some edits, and whether it must fetch a snapshot to learn the rest."""
+        """The data of a change event: the visible edits, and whether the client needs a new snapshot for the rest."""
         fields = self.fields(shape)
-        seen = [edit for edit in edits if edit.field in fields or (edit.field == CONTENT and self.content)]
-        told = [edit for edit in seen if self.live and not (edit.part is None and edit.value is UNSET)]
-        stale = bool(self.derived) or len(told) < len(seen)
-        if told and told[0].field == CONTENT:
-            return {"delta": [], "stale": stale, "content": told[0].value}
-        return {"delta": [_operation(shape, edit) for edit in told], "stale": stale}
+        visible = [edit for edit in edits if edit.field in fields or (edit.field == CONTENT and self.content)]
+        sent = [edit for edit in visible if self.live and not (edit.part is None and edit.value is UNSET)]
+        stale = bool(self.derived) or len(sent) < len(visible)
+        if sent and sent[0].field == CONTENT:
+            return {"delta": [], "stale": stale, "content": sent[0].value}
+        return {"delta": [_operation(shape, edit) for edit in sent], "stale": stale}
 
 
 def _operation(shape: StateShape, edit: FieldEdit) -> Document:

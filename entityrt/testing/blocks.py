@@ -1,4 +1,4 @@
-"""Running one block by itself, on state that the test chooses."""
+"""Runs one block by itself, on state that the test chooses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ _PARENT = "test"
 
 @dataclass(slots=True)
 class BlockResult(Generic[Out]):
-    """The output, and the state as the block left it: each a model with the fields that were declared."""
+    """A block's output, and the state as the block left it. Each state is a model with the declared fields."""
 
     output: Out
     request: Any = None
@@ -34,7 +34,7 @@ class BlockResult(Generic[Out]):
     contents: dict[str, str] = field(default_factory=dict)
     """The resources' text."""
     items: list[Item] = field(default_factory=list)
-    """Those that the block added."""
+    """The items that the block added."""
 
 
 async def run_block(
@@ -52,14 +52,14 @@ async def run_block(
     registry: Registry | None = None,
     model: object = STAND_IN,
 ) -> BlockResult[Out]:
-    """Run a block in a session of its own, in memory. Its failure raises `RunFailed`.
+    """Run a block in a new session, in memory. If the block fails, this raises `RunFailed`.
 
-    It has an org, and each target, only when that is given, if only as `{}`. `registry` has
-    the types that it spawns, and `model` answers its generators.
+    The block has an org or a target only if one is given, even as `{}`. `registry` has the entity types that the block
+    spawns, and `model` answers its generators.
     """
     scopes = {"request": request, "session": session, "user": user, "org": org, "sequencer": sequencer}
-    bench = _Bench[Out](block, {name: seed for name, seed in scopes.items() if seed is not None}, targets or {})
-    flow = bench.flow(resources or {}, contents or {})
+    test = _BlockTest[Out](block, {name: seed for name, seed in scopes.items() if seed is not None}, targets or {})
+    flow = test.flow(resources or {}, contents or {})
     types = Registry() if registry is None else registry.with_defaults()
     types.extensions = {name: added for name, added in types.extensions.items() if name != "flows"}
     types.add(flow)
@@ -67,15 +67,15 @@ async def run_block(
         try:
             await flow.session(runtime, "test", user_id="user", org_id=None if org is None else "org").run("run", input)
         except RunFailed as failed:
-            if bench.is_seeded:
+            if test.is_seeded:
                 raise
             reason = BlockFailed.parse("", failed.error).message
             raise InvalidDefinition(f"The state given for {block!r} cannot be used. {reason}") from None
-    return bench.result
+    return test.result
 
 
-class _Bench(Generic[Out]):
-    """A flow that seeds the state, runs the block, and looks at what it left."""
+class _BlockTest(Generic[Out]):
+    """Builds a flow that seeds the state, runs the block, and then reads the state into `result`."""
 
     result: BlockResult[Out]
     is_seeded = False
@@ -100,12 +100,12 @@ class _Bench(Generic[Out]):
                 await declared[name].set_content(text)
             self.is_seeded = True
 
-        action = sequencer(_PARENT).tap(seed).step(self._block).tap(self._look)
+        action = sequencer(_PARENT).tap(seed).step(self._block).tap(self._collect)
         for name in self._targets:
             action = sequencer(name).step(action)
         return Flow("entityrt.test", {"run": action})
 
-    async def _look(self, output: Any, ctx: BlockContext) -> None:
+    async def _collect(self, output: Any, ctx: BlockContext) -> None:
         handles = {name: getattr(ctx, name) for name in ("request", *LEVELS, "sequencer")}
         self.result = BlockResult(
             output,

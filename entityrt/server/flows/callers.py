@@ -1,4 +1,4 @@
-"""For whom a request acts, and which sessions that lets it see."""
+"""The user, org and tenant that an HTTP request acts for, and the sessions that they may reach."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,12 +27,12 @@ class Caller:
     org_id: str | None
     tenant_id: str | None
     is_verified: bool
-    """Whether the auth hook said so. If not, an id that is left out is taken to be the session's own."""
+    """Whether the ids come from the auth hook. If not, an id that is left out is taken to be the session's own."""
 
     @classmethod
     def of(cls, request: HttpRequest, claims: Claims) -> "Caller":
         if identity := request.identity:
-            # None would let a careless hook's caller into every session. The empty id is refused.
+            # A user id of None would open every session, so a hook's missing id becomes "", which is refused.
             return cls(request.runtime, identity.user_id or "", identity.org_id, identity.tenant_id, True)
         return cls(request.runtime, claims.user_id, claims.org_id, request.tenant_id, False)
 
@@ -43,7 +43,7 @@ class Caller:
         return flows[kind]
 
     async def session(self, flow: Flow, id: str | None) -> Session:
-        """A session that is the caller's, or nobody's yet."""
+        """A handle on a session that belongs to the caller or does not exist yet."""
         session = flow.session(self.runtime, id, user_id=self.user_id, org_id=self.org_id, tenant_id=self.tenant_id)
         with hiding_other_users(session.id), suppress(SessionNotFound):
             # Someone who has left an org must not reach its state through a session that they began there.
@@ -68,7 +68,7 @@ def no_session(id: str) -> SessionNotFound:
 
 @contextmanager
 def hiding_other_users(id: str) -> Iterator[None]:
-    """Another user's session is refused in the very words for one that does not exist."""
+    """Refuse another user's session with exactly the error for a session that does not exist."""
     try:
         yield
     except UserBindingMismatchError:

@@ -1,4 +1,4 @@
-"""What the flow routes take and give. Their own names are in camelCase, and the application's are left alone."""
+"""The request and response models of the flow routes. Their fields are in camelCase; a flow's own names are kept."""
 
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from datetime import datetime
@@ -15,12 +15,12 @@ Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
 
 
 def request_id(run: str, session: str) -> str:
-    """A client that sent no session id is not told one, so a request's id must be enough to find it by."""
+    """The id of a request over HTTP. It includes the session's id, which the client may not know."""
     return f"{run}.{urlsafe_b64encode(session.encode()).decode().rstrip('=')}"
 
 
 def split_request_id(id: str) -> tuple[str, str]:
-    """Its run's id, and its session's."""
+    """Split a request's id into the run's id and the session's id."""
     run, _, encoded = id.rpartition(".")
     try:
         session = urlsafe_b64decode(f"{encoded}==").decode()
@@ -31,11 +31,11 @@ def split_request_id(id: str) -> tuple[str, str]:
     return run, session
 
 
-# Taken
+# Requests
 
 
 class Claims(BaseModel):
-    """With an auth hook, these two are ignored."""
+    """The user and org that a caller claims to be. They are ignored if the server has an auth hook."""
 
     model_config = ConfigDict(alias_generator=to_camel)
 
@@ -79,7 +79,7 @@ class EventsQuery(Claims):
     after: int | None = Field(None, ge=0, description="An event's id, for a client that cannot set `Last-Event-ID`.")
 
 
-# Given
+# Responses
 
 
 class ResponseBody(BaseModel):
@@ -143,14 +143,14 @@ class SessionState(ResponseBody):
     client_data: dict[str, dict[str, Any]] = Field(description="By scope and name.")
     resources: dict[str, dict[str, dict[str, Any]]] = Field(description="By scope and name.")
     versions: dict[str, int] = Field(description="By scope, to compare with the `version` of a `state_change`.")
-    event_id: int = Field(description="The state includes what the events up to this id tell of.")
+    event_id: int = Field(description="The state includes the changes of all events up to this id.")
     open_requests: list[str]
-    items: list[ItemResponse] = Field(description="The latest, oldest first.")
-    next_cursor: str | None = Field(description="It leads to earlier items.")
+    items: list[ItemResponse] = Field(description="The latest items, oldest first.")
+    next_cursor: str | None = Field(description="The cursor for earlier items.")
 
 
-def event(told: flows.RequestEvent, session: str) -> dict[str, Any]:
-    data = told.data
-    if told.type == "item_added":
+def event(source: flows.RequestEvent, session: str) -> dict[str, Any]:
+    data = source.data
+    if source.type == "item_added":
         data = {"item": ItemResponse.of(flows.Item.model_validate(data["item"]), session)}
-    return {"id": told.id, "type": told.type, "requestId": request_id(told.request_id, session), **data}
+    return {"id": source.id, "type": source.type, "requestId": request_id(source.request_id, session), **data}

@@ -1,4 +1,4 @@
-"""Sessions, actions, their events, and client data."""
+"""The HTTP routes for flows: sessions, actions, their events, and client data."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
@@ -52,7 +52,7 @@ async def create_session(request: HttpRequest, kind: str, body: models.CreateSes
     try:
         with hiding_other_users(id):
             return models.SessionResponse.of(kind, await session.open(**metadata))
-    except RunFailed:  # Its text is not for clients.
+    except RunFailed:  # The failure's text may quote private state.
         raise HttpError(409, f"Session {id!r} could not be opened. The server's log says why.") from None
 
 
@@ -78,7 +78,7 @@ async def session_state(request: HttpRequest, session_id: str, query: models.Ses
     """A session's client data, and a page of its items."""
     flow, session = await _find(Caller.of(request, query), session_id, query.flow_kind)
     snapshot = await _snapshot(session)
-    # Read second, so that the items include all that the snapshot's `event_id` covers.
+    # Read the items after the snapshot, so that they include everything up to its `event_id`.
     items = await session.items(limit=query.limit, cursor=query.cursor)
     return models.SessionState(
         session=models.SessionResponse.of(flow.kind, snapshot.session) if snapshot.session else None,
@@ -113,7 +113,7 @@ async def _snapshot(session: Session) -> Snapshot:
         if snapshot.session is None:
             if not snapshot.open_requests:
                 raise no_session(session.id)
-            await session.request(snapshot.open_requests[0])  # Until that has run, the session is its sender's.
+            await session.request(snapshot.open_requests[0])  # The session belongs to this request's sender.
     except (RequestNotFound, UserBindingMismatchError):
         raise no_session(session.id) from None
     except ClientDataFailed as error:
@@ -126,7 +126,7 @@ async def _snapshot(session: Session) -> Snapshot:
 async def run_action(
     request: HttpRequest, kind: str, action: str, body: models.RunActionBody
 ) -> models.RequestAccepted:
-    """Start an action. The answer comes once the request is durable, and its events tell the rest."""
+    """Start an action. The response comes once the request is durable. Follow its events for the result."""
     caller = Caller.of(request, body)
     session = await caller.session(caller.flow(kind), body.session_id)
     with hiding_other_users(session.id):
@@ -136,7 +136,7 @@ async def run_action(
 
 @routes.on("GET", "/{kind}/requests/{request_id}/stream", media_type="text/event-stream", headers=_RESUME)
 async def request_events(request: HttpRequest, kind: str, request_id: str, query: models.EventsQuery) -> EventStream:
-    """A request's events, up to its last. Disconnecting cancels nothing."""
+    """Stream a request's events, up to its last. Disconnecting cancels nothing."""
     caller = Caller.of(request, query)
     after = _event_id(request.fields.get("last-event-id")) or query.after
     session, found = await caller.request(caller.flow(kind), request_id)
