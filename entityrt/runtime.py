@@ -38,8 +38,8 @@ from entityrt.state.schemas import Schema, read_only
 from entityrt.state.values import check_name, plain
 
 if TYPE_CHECKING:
-    from entityrt.history.archive import Archivist, CheckReport, Copied, Pruned
-    from entityrt.history.archive.archivist import Location
+    from entityrt.history.archive import CheckReport, Copied, Pruned, StoreArchive
+    from entityrt.history.archive.operations import Location
 
 S = TypeVar("S", bound=Schema)
 
@@ -281,7 +281,7 @@ class Runtime:
         """
         return await self.history.replay(url, wake=wake, tree=tree)
 
-    # Moving and keeping. `Archivist` tells the details, and does the same with no application.
+    # Moving and keeping. `StoreArchive` tells the details, and does the same with no application.
 
     async def fork(self, url: str, *, at: int | datetime | str | None = None, into: "Location") -> "Copied":
         """Copy an entity, its children and all that they use into a new store, as they stood at a point."""
@@ -316,11 +316,11 @@ class Runtime:
         return await self._archivist.prune(older_than, finished=finished, type=type, dbs=dbs, dry_run=dry_run)
 
     @property
-    def _archivist(self) -> "Archivist":
-        from entityrt.history.archive import Archivist
+    def _archivist(self) -> "StoreArchive":
+        from entityrt.history.archive import StoreArchive
 
         engine = self.engine
-        return Archivist(engine.services.store, engine.services.env.clock, lambda: engine.hear(None))
+        return StoreArchive(engine.services.store, engine.services.env.clock, lambda: engine.hear(None))
 
 
 @asynccontextmanager

@@ -5,7 +5,7 @@ import click
 from entityrt.cli import printing
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import count
-from entityrt.history.copying import Stage, copy_store
+from entityrt.history.archive.copies import Stage, copy_store
 from entityrt.log.locations import describe
 
 

@@ -13,7 +13,7 @@ import click
 
 from entityrt.cli.errors import InputError
 from entityrt.cli.printing import clean
-from entityrt.history.archive.texts import Readable, json_in, name_of, read_lines
+from entityrt.history.archive.files import Readable, json_in, name_of, read_lines
 from entityrt.limits import MAX_EVENT_BYTES
 
 Command = Callable[..., Any]

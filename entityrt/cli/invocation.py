@@ -17,7 +17,7 @@ from entityrt.cli import printing
 from entityrt.cli.logs import configure_logs
 from entityrt.cli.options import DEFAULT_APP, DEFAULT_STORE, shared_options, take_shared
 from entityrt.errors import EntityRTError, StoreError
-from entityrt.history.sources import find
+from entityrt.history.lookup import find
 from entityrt.log.backends import opened
 from entityrt.log.locations import is_url
 from entityrt.log.store import Store

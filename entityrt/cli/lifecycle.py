@@ -10,8 +10,7 @@ from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import count
 from entityrt.entities.model.urls import canonical
 from entityrt.errors import RunNotFound
-from entityrt.history.families import family
-from entityrt.history.sources import find
+from entityrt.history.lookup import find, subtree
 from entityrt.runtime import Runtime
 
 
@@ -71,7 +70,7 @@ async def delete(cli: Invocation, url: str, dbs: bool, yes: bool) -> None:
     url = canonical(url)
     if not yes:
         async with cli.reading() as store:
-            tree = _tree(url, len(await family(store, await find(store, url))) - 1)
+            tree = _tree(url, len(await subtree(store, await find(store, url))) - 1)
         if not confirms(f"Erase {tree}{', the dbs that they made,' if dbs else ''} and all history?"):
             raise NotConfirmed("Nothing was deleted. Answer y, or pass --yes.")
     async with cli.operator(url) as runtime:

@@ -17,8 +17,8 @@ from entityrt.cli.options import Seconds
 from entityrt.cli.outcomes import outcome_of, print_outcome
 from entityrt.entities.model import records
 from entityrt.entities.model.urls import canonical, type_of
+from entityrt.history.runs import last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
-from entityrt.history.unfinished import last_run, unfinished_runs
 from entityrt.runtime import Runtime
 
 _WATCHABLE_PACE = 0.02

@@ -1,18 +1,23 @@
 """Causes: the mail that set each wake off, and the wake that sent that mail."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.loading import WIDEST_BACKWARD_PAGE, events_backwards, pages_backwards, stream_info
 from entityrt.entities.model.records import InboxItem, Subscription, Timer, concerns
-from entityrt.history.fields import brief
-from entityrt.history.numbering import Numbering
-from entityrt.history.past import WIDEST_WINDOW, Past
-from entityrt.history.recent import Recent
+from entityrt.history.diffs import brief
+from entityrt.history.lookup import first_offset
+from entityrt.history.reader import BoundedCache
 from entityrt.history.results import Link, Origin, Trigger
 from entityrt.log.events import Cause, Event
-from entityrt.log.store import Store
+from entityrt.log.store import Store, pages
 
-_MAILS_KEPT = WIDEST_WINDOW
+_MAILS_KEPT = WIDEST_BACKWARD_PAGE
+
+_ENTITIES_COUNTED = 4096
+_LONGEST_COUNT = 50_000
+"""Events that are read, at most, only to give a wake its number."""
 
 
 class Delivery(NamedTuple):
@@ -60,12 +65,11 @@ class Causes:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._past = Past(store)
-        self._mails: Recent[Cause, Event] = Recent(_MAILS_KEPT)
+        self._mails: BoundedCache[Cause, Event] = BoundedCache(_MAILS_KEPT)
         self._hops: dict[tuple[Cause, int], tuple[Link, Event | None]] = {}
         self.numbering = Numbering(store)
 
-    def note(self, entity: str, event: Event) -> None:
+    def remember(self, entity: str, event: Event) -> None:
         """Take in an event that the caller has read anyway."""
         if event.type == InboxItem.TYPE and event.data:
             self._mails.put(Cause(entity, event.key), event)
@@ -74,9 +78,9 @@ class Causes:
         """The mail of a wake that was under way at a commit. None if it is gone."""
         if cause not in self._mails:
             until = await self._store.offset_at(cause.entity, txid)
-            async for window in self._past.windows(cause.entity, until, [InboxItem.TYPE]):
+            async for window in pages_backwards(self._store, cause.entity, until, [InboxItem.TYPE]):
                 for event in window:
-                    self.note(cause.entity, event)
+                    self.remember(cause.entity, event)
                 if cause in self._mails:
                     break
         found = self._mails.get(cause)
@@ -127,7 +131,7 @@ class Causes:
         if event.cause or mail.sender is None or mail.retries:
             return event
         if mail.interest and mail.span:
-            changes = self._past.backwards(mail.sender, mail.span[1], None, after=mail.span[0])
+            changes = events_backwards(self._store, mail.sender, mail.span[1], after=mail.span[0])
             return await anext((change async for change in changes if concerns(mail.interest, change, entity)), None)
         if mail.outcome:  # No wake ended the child's run, so an operator did.
             return event
@@ -135,5 +139,44 @@ class Causes:
             type, key = Subscription.TYPE, mail.sender
         else:
             type, key = Timer.TYPE, mail.schedule or event.key
-        rows = self._past.backwards(entity, event.offset, [type])
+        rows = events_backwards(self._store, entity, event.offset, [type])
         return await anext((row async for row in rows if row.key == key and row.cause), None)
+
+
+@dataclass(slots=True)
+class _Count:
+    """How far an entity's wakes have been numbered."""
+
+    offset: int
+    wakes: int = 0
+    numbers: BoundedCache[str, int] = field(default_factory=lambda: BoundedCache(_LONGEST_COUNT))
+
+
+class Numbering:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._counts: BoundedCache[str, _Count] = BoundedCache(_ENTITIES_COUNTED)
+
+    async def number(self, cause: Cause, txid: int) -> int | None:
+        """The place among its entity's of a wake that was under way at a commit. None if finding it would be slow."""
+        entity, wake = cause
+        count = self._counts.get(entity)
+        if count is None:
+            info = await stream_info(self._store, entity)
+            count = _Count(first_offset(info) if info else 0)
+            self._counts.put(entity, count)
+        if wake not in count.numbers:
+            until = await self._store.offset_at(entity, txid)
+            if 0 < until - count.offset <= _LONGEST_COUNT:
+                await self._count_on(entity, count, until)
+        return count.numbers.get(wake)
+
+    async def _count_on(self, entity: str, count: _Count, until: int) -> None:
+        async for page in pages(self._store, entity, count.offset, types=[Entry.TYPE]):
+            for event in page:
+                if event.key not in count.numbers:
+                    count.wakes += 1
+                    count.numbers.put(event.key, count.wakes)
+            count.offset = page[-1].offset
+            if count.offset >= until:
+                break

@@ -3,36 +3,31 @@
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.options import require_count
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, is_url, parent_of, type_of
 from entityrt.errors import UnknownType
 from entityrt.history.causes import Causes
-from entityrt.history.census import Census, Selection, each_of
-from entityrt.history.failures import failed_runs
-from entityrt.history.families import family
-from entityrt.history.listings import EntityInfo, EntityPage, EntityStatus
-from entityrt.history.merging import Tree, merged
-from entityrt.history.moments import placed
-from entityrt.history.past import Past
-from entityrt.history.points import Point, offset_before, offset_of
+from entityrt.history.events import annotate, read_events, tree_streams
+from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
+from entityrt.history.lookup import Point, find, find_entity, not_found, offset_before, offset_of, subtree
+from entityrt.history.reader import LogReader
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import (
     FailedRun,
-    Logged,
-    Moment,
     State,
     StateDiff,
+    StreamEvent,
+    TimelineEvent,
     TypeInfo,
     WakeInfo,
     Why,
 )
+from entityrt.history.runs import failed_runs
 from entityrt.history.schemas import Schemas
-from entityrt.history.sources import find, find_entity, not_found, stream_info
-from entityrt.history.states import diff_between, state_at
-from entityrt.history.traces import traces
-from entityrt.history.wakes import describe_wake, find_wake
-from entityrt.history.why import why
+from entityrt.history.states import diff_between, state_at, why
+from entityrt.history.wakes import describe_wake, find_wake, traces
 from entityrt.log.store import Store, all_streams
 from entityrt.state.views import View
 
@@ -79,11 +74,11 @@ class History:
         A tag is "name" or "name=value". With `tokens`, each has the total of its tree.
         """
         require_count(limit, "limit")
-        selection = Selection(type, status, parent, under, roots, tags)
-        return await Census(self._store).page(selection, after or "", limit, tokens=tokens)
+        selection = EntityFilter(type, status, parent, under, roots, tags)
+        return await EntityLister(self._store).page(selection, after or "", limit, tokens=tokens)
 
     async def entity(self, url: str, *, tokens: bool = False) -> EntityInfo:
-        census = Census(self._store)
+        census = EntityLister(self._store)
         found = await census.describe([await find_entity(self._store, url)])
         if not found:
             raise await not_found(self._store, canonical(url))
@@ -91,12 +86,12 @@ class History:
 
     async def describe(self, urls: Iterable[str]) -> list[EntityInfo]:
         """Those of these entities that exist."""
-        infos = await each_of([canonical(url) for url in urls], lambda url: stream_info(self._store, url))
-        return await Census(self._store).describe([info for info in infos if info])
+        infos = await gather_in_batches([canonical(url) for url in urls], lambda url: stream_info(self._store, url))
+        return await EntityLister(self._store).describe([info for info in infos if info])
 
     async def tree(self, url: str) -> list[str]:
         """The entity, all below it, and the dbs that they have opened."""
-        return await Tree(self._store, await find_entity(self._store, url)).streams()
+        return await tree_streams(self._store, await find_entity(self._store, url))
 
     # What happened
 
@@ -119,7 +114,7 @@ class History:
         types: Collection[str] = (),
         tree: bool = False,
         follow: bool = False,
-    ) -> AsyncIterator[Logged]:
+    ) -> AsyncIterator[StreamEvent]:
         """Events from a point on. With `tree`, also those of all below the entity and of their dbs, in causal order.
 
         `types` are event types, or names of collections. With `follow`, it waits for more, for ever.
@@ -128,7 +123,7 @@ class History:
         after = await offset_before(self._store, info, start)
         tree = tree and is_url(info.name)
         wanted = await self._event_types(info.name, types, tree=tree) if types else None
-        async for logged in merged(self._store, info, after, wanted, tree=tree, follow=follow):
+        async for logged in read_events(self._store, info.name, after, wanted, tree=tree, follow=follow):
             yield logged
 
     async def timeline(
@@ -139,16 +134,16 @@ class History:
         types: Collection[str] = (),
         tree: bool = False,
         follow: bool = False,
-    ) -> AsyncIterator[Moment]:
+    ) -> AsyncIterator[TimelineEvent]:
         """Like `events`, each with the wake that wrote it and the cause of that wake."""
         events = self.events(source, start=start, types=types, tree=tree, follow=follow)
-        async for moment in placed(self._store, await self._schemas(), events):
+        async for moment in annotate(self._store, await self._schemas(), events):
             yield moment
 
     async def wakes(self, url: str, *, start: Point | None = None) -> AsyncIterator[WakeInfo]:
         """An entity's wakes in order, each with its cause, steps and writes."""
         info = await find_entity(self._store, url)
-        past, causes = Past(self._store), Causes(self._store)
+        past, causes = LogReader(self._store), Causes(self._store)
         after = await offset_before(self._store, info, start)
         async for trace in traces(self._store, info.name, after, info.head):
             if trace.is_whole or start is None:
@@ -157,7 +152,7 @@ class History:
     async def wake(self, url: str, wake: int | str, *, near: int | None = None) -> WakeInfo:
         """One wake, by its number or the start of its id. `near`, its first offset, spares the search for an id."""
         trace = await find_wake(self._store, await find_entity(self._store, url), wake, (near or 1) - 1)
-        return await describe_wake(Past(self._store), Causes(self._store), trace)
+        return await describe_wake(LogReader(self._store), Causes(self._store), trace)
 
     async def why(self, source: object, collection: str, key: object, *, limit: int = 100) -> Why:
         """The last writes to a row, each with the chain of wakes behind it, back to the outside message."""
@@ -186,7 +181,7 @@ class History:
         replayer = await self._replayer(pdb=pdb)
         if wake is not None:
             return await replayer.wake(info, await find_wake(self._store, info, wake))
-        return await replayer.entities(await family(self._store, info) if tree else [info], keep=True)
+        return await replayer.entities(await subtree(self._store, info) if tree else [info], keep=True)
 
     async def replay_all(
         self, *, type: str | None = None, progress: Callable[[int, int], None] | None = None

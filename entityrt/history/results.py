@@ -192,7 +192,7 @@ class FailedRun:
 
 
 @dataclass(frozen=True, slots=True)
-class Logged:
+class StreamEvent:
     """An event and its stream."""
 
     stream: str
@@ -206,7 +206,7 @@ class Logged:
 
 
 @dataclass(frozen=True, slots=True)
-class Moment:
+class TimelineEvent:
     """An event, with what a reader needs to place it."""
 
     stream: str

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from entityrt.entities.model.catalog import CATALOG, Catalog, PublishedType, schema_for
+from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.records import DbCreated
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.sources import Stream, db
 from entityrt.entities.model.urls import is_url, type_of
-from entityrt.history.past import view_at
-from entityrt.history.points import first_offset
+from entityrt.history.lookup import first_offset
+from entityrt.history.reader import view_at
 from entityrt.history.results import TypeInfo
-from entityrt.history.sources import stream_info
 from entityrt.log.store import Store
 from entityrt.state.rows import Table
 from entityrt.state.schemas import DB, tables_of

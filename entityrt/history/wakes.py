@@ -1,24 +1,120 @@
-"""Recorded wakes: finding one, and telling what it did."""
+"""Traces: what each wake left in its entity's stream."""
 
-from collections.abc import Iterator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+from urllib.parse import unquote
 
-from entityrt.entities.model.journal import HANDLER, scope_of
-from entityrt.entities.model.records import run_of
-from entityrt.history.calls import depth_of, is_bookkeeping, step_name
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import COMMIT, HANDLER, OWN, Entry, RecordedRead, scope_of, stem_of
+from entityrt.entities.model.records import ActiveWake, Outcome, run_of
 from entityrt.history.causes import Causes
 from entityrt.history.errors import WakeNotFound
-from entityrt.history.past import Past
-from entityrt.history.points import first_offset
-from entityrt.history.results import StepInfo, WakeInfo, Written
-from entityrt.history.statuses import time_of
-from entityrt.history.traces import Trace, traces
-from entityrt.log.events import Cause
-from entityrt.log.store import Store, StreamInfo
+from entityrt.history.lookup import first_offset, time_of
+from entityrt.history.reader import LogReader
+from entityrt.history.results import StepInfo, WakeInfo, WakeStatus, Written
+from entityrt.log.events import Cause, Event
+from entityrt.log.store import Store, StreamInfo, Streams, pages
 
 _SHORT_ID = 8
 """The least of a wake's id that names it."""
+
+ATOMIC = "@atomic"
+
+
+class Journaled(NamedTuple):
+    """A journal entry, and the event that holds it."""
+
+    entry: Entry
+    event: Event
+
+
+@dataclass(slots=True)
+class Trace:
+    url: str
+    id: str
+    number: int
+    """Counted from where the reading began."""
+    commits: list[Journaled] = field(default_factory=list)
+    outcome: Outcome | None = None
+    """Its run's, if that ended with this wake."""
+    closed_by: Event | None = None
+    """An event of the commit that ended it."""
+
+    @property
+    def first(self) -> Event:
+        return self.commits[0].event
+
+    @property
+    def last(self) -> Event:
+        return self.closed_by or self.commits[-1].event
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it begins with the wake's first entry."""
+        return self.commits[0].entry.began is not None
+
+    @property
+    def ending(self) -> Entry | None:
+        """How the handler's last attempt returned or raised. None if it did neither."""
+        entry = self.commits[-1].entry
+        return entry if entry.scope == HANDLER and entry.kind in ("end", "failure") else None
+
+    @property
+    def status(self) -> WakeStatus:
+        if self.outcome:
+            return self.outcome.status
+        return "unfinished" if self.closed_by is None else "completed"
+
+    @property
+    def response(self) -> object:
+        if self.outcome:
+            return self.outcome.response
+        return self.ending.value if self.ending else None
+
+    @property
+    def error(self) -> Failure | None:
+        ended = self.outcome or self.ending
+        return ended.error if ended else None
+
+    def add(self, event: Event) -> None:
+        assert event.data is not None
+        entry = Entry.load(event.data)
+        self.commits.append(Journaled(entry, event))
+        if entry.kind == "end":
+            self.closed_by = event
+
+    def note(self, event: Event) -> None:
+        """Take in an outcome, or a change to the row that says a wake is under way."""
+        if event.type == ActiveWake.TYPE:
+            if event.op == "delete" and self.closed_by is None:
+                self.closed_by = event
+        elif event.data and (event.wake == self.id or (self.closed_by and self.closed_by.txid == event.txid)):
+            self.outcome, self.closed_by = Outcome.load(event.data), event
+
+
+async def traces(store: Streams, url: str, after: int = 0, until: int | None = None) -> AsyncGenerator[Trace, None]:
+    """An entity's wakes in order. They never overlap, so each is whole by the time the next begins."""
+    trace: Trace | None = None
+    async for page in pages(store, url, after, until=until, types=(Entry.TYPE, Outcome.TYPE, ActiveWake.TYPE)):
+        for event in page:
+            if event.type != Entry.TYPE:
+                if trace:
+                    trace.note(event)
+                continue
+            if trace and (trace.closed_by or trace.id != event.key):
+                yield trace
+                trace = Trace(url, event.key, trace.number + 1)
+            trace = trace or Trace(url, event.key, 1)
+            trace.add(event)
+    if trace:
+        yield trace
+
+
+def reads_of(url: str, looks: tuple[RecordedRead, ...]) -> list[tuple[str, int]]:
+    """The streams and offsets that an entity's scope looked at, in order."""
+    return [(url if name == OWN else name, offset) for look in looks for name, offset in look.reads.items()]
 
 
 async def find_wake(store: Store, info: StreamInfo, which: int | str, after: int = 0) -> Trace:
@@ -44,7 +140,7 @@ def _number_in(text: str) -> int | None:
     return int(text) if len(text) < _SHORT_ID and text.removeprefix("-").isdecimal() else None
 
 
-async def describe_wake(past: Past, causes: Causes, trace: Trace) -> WakeInfo:
+async def describe_wake(past: LogReader, causes: Causes, trace: Trace) -> WakeInfo:
     cause, first, last = Cause(trace.url, trace.id), trace.first, trace.last
     delivery = await causes.delivery(cause, first.txid)
     failures = [entry.error for entry, _ in trace.commits if (entry.kind, entry.scope) == ("failure", HANDLER)]
@@ -91,7 +187,7 @@ def steps_of(trace: Trace) -> list[StepInfo]:
     return list(inside(HANDLER))
 
 
-async def _writes(past: Past, trace: Trace) -> list[Written]:
+async def _writes(past: LogReader, trace: Trace) -> list[Written]:
     writes: list[Written] = []
     for entry, commit in trace.commits:
         rows = {(effect.stream or trace.url, effect.type, effect.key) for effect in entry.effects}
@@ -102,3 +198,38 @@ async def _writes(past: Past, trace: Trace) -> list[Written]:
                 if (stream, event.type, event.key) in rows
             )
     return writes
+
+
+def step_name(path: str) -> str:
+    """A call as the code named it: "fetch" for a step, "@wait:approval" for a wait, "@atomic"."""
+    return unquote(_escaped_name(path))
+
+
+def depth_of(path: str) -> int:
+    """How many steps a call lies inside."""
+    return path.count("/") - 1
+
+
+def is_bookkeeping(path: str) -> bool:
+    """Whether a call only commits, as `commit` and `atomic` do, and so is no step to a reader."""
+    return _escaped_name(path) in (COMMIT, ATOMIC)
+
+
+def trail(path: str) -> str:
+    """The steps that lead to a scope, as in "checkout > charge"."""
+    return " > ".join(step_name(part) for part in path.split("/")[1:] if not is_bookkeeping(part))
+
+
+def call_label(path: str) -> str:
+    """A call in words, such as "step 'fetch'"."""
+    name = step_name(path)
+    if not _escaped_name(path).startswith("@"):
+        return f"step {name!r}"
+    call, _, argument = name.removeprefix("@").partition(":")
+    if call == "wait":
+        return f"wait for {argument!r}"
+    return "wait for a response" if call == "response" else call
+
+
+def _escaped_name(path: str) -> str:
+    return stem_of(path).rpartition("/")[2]

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from entityrt.entities.model.sources import db, entity
-from entityrt.history.listings import EntityInfo, EntityPage, EntityStatus
+from entityrt.history.listing import EntityInfo, EntityPage, EntityStatus
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import FailedRun, State, TypeInfo, Why
 from entityrt.limits import MAX_HTTP_PAGE

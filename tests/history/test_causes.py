@@ -3,7 +3,7 @@
 import pytest
 
 from entityrt import Collection, Registry, RowNotFound, Schema, UnknownCollection, WakeNotFound
-from entityrt.history import why
+from entityrt.history import states
 from entityrt.history.results import jsonable
 from entityrt.testing import TestRuntime
 
@@ -49,7 +49,7 @@ async def test_a_chain_passes_through_timers_to_the_wake_that_set_them(traded, k
 
 
 async def test_a_chain_says_where_it_was_cut_or_history_is_gone(traded, monkeypatch):
-    monkeypatch.setattr(why, "LONGEST_CHAIN", 1)
+    monkeypatch.setattr(states, "LONGEST_CHAIN", 1)
     assert (await traded.history.why("db:stock", "items", "pen")).writes[-1].origin == "cut"
     await traded.delete("/supplier/s")
     first = (await traded.history.why("db:stock", "items", "pen")).writes[0]

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from entityrt import InvalidValue, Retry, Runtime, open_history
-from entityrt.history.listings import Tokens
+from entityrt.history.listing import Tokens
 from entityrt.limits import RUNAWAY_CHAIN
 from entityrt.testing import TestRuntime
 

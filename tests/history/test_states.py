@@ -24,8 +24,8 @@ from entityrt import (
     db,
     open_history,
 )
-from entityrt.history import past
-from entityrt.history.archive import Archivist, open_export
+from entityrt.history import reader as log_reader
+from entityrt.history.archive import StoreArchive, open_export
 from entityrt.state import snapshots
 from entityrt.testing import TestRuntime
 from tests.history import shop
@@ -83,7 +83,7 @@ def test_state_at_every_offset_equals_a_dict_also_after_export_and_import(with_s
             for message in messages:
                 await runtime.call("/scribe/s", message)
             store = runtime.engine.services.store
-            await Archivist(store).export("/scribe/s", export)
+            await StoreArchive(store).export("/scribe/s", export)
             assert bool((await store.load("/scribe/s"))[0]) == with_snapshots
             async with open_export(io.BytesIO(export.getvalue().encode())) as copy, open_history(copy) as imported:
                 for history in (runtime.history, imported):
@@ -178,10 +178,10 @@ async def test_reading_needs_no_code_and_neither_creates_nor_changes_a_store(tmp
 
 
 async def test_views_are_right_in_whatever_order_they_are_asked_for(monkeypatch):
-    monkeypatch.setattr(past, "_HEAVIEST_REEL", 1000)
+    monkeypatch.setattr(log_reader, "_HEAVIEST_REEL", 1000)
     async with TestRuntime(scribes) as runtime:
         await runtime.call("/scribe/s", [(str(number % 7), number) for number in range(150)])
-        reader = past.Past(runtime.engine.services.store)
+        reader = log_reader.LogReader(runtime.engine.services.store)
         for offset in Random(0).choices(range(2, 152), k=200):
             view, number = await reader.view("db:copy", offset), offset - 2
             assert json.loads(view.get("row", str(number % 7)))["value"] == number

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from entityrt import Collection, OnChange, Registry, Runtime, Schema, db
 from entityrt.cli import main
-from entityrt.history.copying import copy_store
+from entityrt.history.archive.copies import copy_store
 from entityrt.history.errors import CopyFailed
 from entityrt.log.events import StoredSnapshot
 from entityrt.testing import VirtualClock

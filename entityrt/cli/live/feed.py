@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from entityrt.history.families import is_in_family, urls_below
-from entityrt.history.moments import dbs_written
-from entityrt.history.results import Logged
+from entityrt.history.events import dbs_written
+from entityrt.history.lookup import is_in_tree, urls_below
+from entityrt.history.results import StreamEvent
 from entityrt.log.events import Event
 from entityrt.log.store import Store, pages
 from entityrt.state.schemas import DB
@@ -25,9 +25,9 @@ class Feed:
         if streams is None:
             self._is_unsure = True
         else:
-            self._grown.update(name for name in streams if name in self._cursors or is_in_family(name, self._url))
+            self._grown.update(name for name in streams if name in self._cursors or is_in_tree(name, self._url))
 
-    async def news(self) -> list[Logged]:
+    async def news(self) -> list[StreamEvent]:
         """What was committed since the last call, up to one moment."""
         if self._is_unsure:
             self._is_unsure = False
@@ -39,7 +39,7 @@ class Feed:
         queued, items = set(queue), []
         for stream in queue:
             for event in await self._read(stream, until):
-                items.append(Logged(stream, event))
+                items.append(StreamEvent(stream, event))
                 dbs = sorted(dbs_written(event) - queued)
                 queue += dbs
                 queued.update(dbs)

@@ -14,10 +14,10 @@ from entityrt.cli.printing import as_text
 from entityrt.entities.model.journal import HANDLER, Entry, scope_of
 from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
 from entityrt.entities.model.urls import is_url
-from entityrt.history.calls import step_name
-from entityrt.history.past import view_at
+from entityrt.history.listing import busy_status, open_questions
+from entityrt.history.reader import view_at
 from entityrt.history.schemas import Schemas
-from entityrt.history.statuses import busy_status, open_questions
+from entityrt.history.wakes import step_name
 from entityrt.log.events import Event, Operation
 from entityrt.log.store import Store
 from entityrt.state.schemas import RESERVED, tables_of

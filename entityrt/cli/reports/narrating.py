@@ -21,13 +21,12 @@ from entityrt.entities.model.records import (
     Timer,
 )
 from entityrt.entities.model.urls import is_url
-from entityrt.history.calls import call_label, depth_of, is_bookkeeping, step_name
 from entityrt.history.causes import summary_of
-from entityrt.history.families import is_in_family
-from entityrt.history.fields import brief, changed_fields
-from entityrt.history.recent import Recent
-from entityrt.history.results import Moment
-from entityrt.history.statuses import time_of
+from entityrt.history.diffs import brief, changed_fields
+from entityrt.history.lookup import is_in_tree, time_of
+from entityrt.history.reader import BoundedCache
+from entityrt.history.results import TimelineEvent
+from entityrt.history.wakes import call_label, depth_of, is_bookkeeping, step_name
 from entityrt.log.events import ERASURE
 from entityrt.state.schemas import DB, RESERVED
 
@@ -59,16 +58,16 @@ class Narrator:
         self._width = sys.maxsize if full else _LONGEST_VALUE
         self._commit = (0, 0)
         """The last journal entry's txid, and the depth of the effects that commit with it."""
-        self._last: Recent[tuple[object, ...], Any] = Recent(_REMEMBERED)
+        self._last: BoundedCache[tuple[object, ...], Any] = BoundedCache(_REMEMBERED)
         """The last value of each row, and the last emit of each scope, that went by."""
 
     def shows(self, stream: str) -> bool:
         """Whether a stream's events are in this timeline."""
         if self._is_tree:
-            return stream.startswith(DB) or is_in_family(stream, self.source)
+            return stream.startswith(DB) or is_in_tree(stream, self.source)
         return stream == self.source
 
-    def lines(self, moment: Moment) -> list[Line]:
+    def lines(self, moment: TimelineEvent) -> list[Line]:
         event = moment.event
         if event.op == "emit":
             return list(self._emit(moment))
@@ -90,7 +89,7 @@ class Narrator:
         self._last.put(key, value)
         return last
 
-    def _row(self, moment: Moment) -> Line:
+    def _row(self, moment: TimelineEvent) -> Line:
         stream, event = moment.stream, moment.event
         before, row = self._swap((stream, event.type, event.key), event.value), event.value
         if before is not None and row is not None:
@@ -100,7 +99,7 @@ class Narrator:
         where = f" in {stream}" if stream not in (self.source, event.entity) else ""
         return Line(event.operation, f"{moment.collection} {event.key!r}{where}  {text}", COLOURS[event.operation])
 
-    def _entry(self, moment: Moment, entry: Entry) -> Iterator[Line]:
+    def _entry(self, moment: TimelineEvent, entry: Entry) -> Iterator[Line]:
         event, scope, kind = moment.event, entry.scope, entry.kind
         depth = depth_of(scope) + (not is_bookkeeping(scope))
         self._commit = event.txid, depth
@@ -123,7 +122,7 @@ class Narrator:
         elif kind == "end" and not self._is_filtered:
             yield HEADING
 
-    def _emit(self, moment: Moment) -> Iterator[Line]:
+    def _emit(self, moment: TimelineEvent) -> Iterator[Line]:
         event = moment.event
         scope, _, number = event.key.rsplit(":", 2)
         voice, depth = (event.entity, event.wake, scope), depth_of(scope) + 1
@@ -146,7 +145,7 @@ class Narrator:
                 line = Line("emit", f"{type} {self._brief(value)}", "magenta")
         yield line._replace(depth=depth)
 
-    def _record(self, moment: Moment) -> Line | None:
+    def _record(self, moment: TimelineEvent) -> Line | None:
         """One of the runtime's own rows, if it tells a reader something."""
         event, value = moment.event, moment.event.value
         is_own = event.entity == moment.stream
@@ -181,7 +180,7 @@ class Narrator:
                 return Line(value["status"] if value else "resumed", moment.stream, "yellow")
         return None
 
-    def _mail(self, moment: Moment, mail: InboxItem) -> Line | None:
+    def _mail(self, moment: TimelineEvent, mail: InboxItem) -> Line | None:
         sender = moment.event.entity
         if sender is None or not self.shows(sender):
             where = "" if moment.stream == self.source else f" ({moment.stream})"

@@ -12,8 +12,7 @@ from entityrt.cli.branches import branches
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import Styled
 from entityrt.cli.reports.filters import note_unknown_type
-from entityrt.history.census import Census, Selection
-from entityrt.history.listings import EntityInfo, EntityStatus
+from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityStatus
 from entityrt.limits import RUNAWAY_CHAIN
 
 _AGES = ((86400, "d"), (3600, "h"), (60, "m"), (1, "s"))
@@ -36,7 +35,7 @@ async def ps(cli: Invocation, limit: int, after: str | None, **filters: Any) -> 
     Tokens are those of an entity and all below it.
     """
     async with cli.reading() as store:
-        page = await Census(store).page(Selection(**filters), after or "", limit, tokens=True)
+        page = await EntityLister(store).page(EntityFilter(**filters), after or "", limit, tokens=True)
         if not page.entities:
             await note_unknown_type(store, filters["type"])
     if cli.json:

@@ -12,7 +12,7 @@ from entityrt.cli.printing import Styled
 from entityrt.cli.reports.narrating import HEADING, Line, Narrator
 from entityrt.cli.reports.wording import cause_of, room, wake_name
 from entityrt.entities.model.urls import is_url
-from entityrt.history.results import Link, Moment
+from entityrt.history.results import Link, TimelineEvent
 
 _GUTTER = len("1234567 00:00:00.000  ")
 _LULL = 0.1
@@ -29,16 +29,16 @@ class Timeline:
         self._introduced: deque[tuple[str, str]] = deque(maxlen=_WAKES_REMEMBERED)
         self._voice: object = None
         self._lull: asyncio.TimerHandle | None = None
-        self._arrival: tuple[Moment, Line] | None = None
+        self._arrival: tuple[TimelineEvent, Line] | None = None
         """A mail that is held back, in case its own wake comes next and says the same."""
-        self._ending: list[tuple[Moment, Line]] = []
+        self._ending: list[tuple[TimelineEvent, Line]] = []
         """A journal entry's line. The entry is stored ahead of its commit's effects, but came after them."""
 
     @property
     def is_empty(self) -> bool:
         return self._day is None
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: TimelineEvent) -> None:
         if self._ending and self._ending[0][0].event.txid != moment.event.txid:
             self._flush()
         for line in self._narrator.lines(moment):
@@ -74,7 +74,7 @@ class Timeline:
             if not (wake and (wake.entity, wake.wake) == (moment.stream, moment.event.key)):
                 self._print(moment, line)
 
-    def _print(self, moment: Moment, line: Line) -> None:
+    def _print(self, moment: TimelineEvent, line: Line) -> None:
         event, wake = moment.event, moment.wake
         if wake and is_url(moment.stream) and not self._narrator.shows(wake.entity):
             wake = None  # What another entity sends is an arrival like any other.
@@ -101,7 +101,7 @@ class Timeline:
             self._voice = None
             printing.line()
 
-    def _head(self, moment: Moment, wake: Link | None) -> None:
+    def _head(self, moment: TimelineEvent, wake: Link | None) -> None:
         if (day := moment.event.timestamp.date()) != self._day:
             self._day = day
             printing.line(Styled(f"{day} (UTC)", "dim"))

@@ -8,7 +8,7 @@ from entityrt.cli.apps import has_default_app
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.options import DEFAULT_STORE
 from entityrt.cli.printing import Styled
-from entityrt.history.fields import brief
+from entityrt.history.diffs import brief
 from entityrt.history.results import TypeInfo
 from entityrt.runtime import Runtime, open_history
 

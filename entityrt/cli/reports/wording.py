@@ -8,7 +8,7 @@ from typing import Any
 
 from entityrt.cli import printing
 from entityrt.cli.printing import Styled
-from entityrt.history.fields import brief, contrast
+from entityrt.history.diffs import brief, contrast
 from entityrt.history.results import FieldChange, Link, StepInfo
 
 COLOURS = {"insert": "green", "update": "yellow", "delete": "red"}

@@ -1,13 +1,16 @@
 """Building views from the store: a snapshot, then the events after it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Sequence
 
 from entityrt.entities.model.records import DbCreated
 from entityrt.errors import DamagedStore, EntityRTError, HistoryGone
 from entityrt.log.events import Event
-from entityrt.log.store import PAGE, StreamInfo, Streams
+from entityrt.log.store import PAGE, StreamInfo, Streams, pages
 from entityrt.state import snapshots
 from entityrt.state.views import View
+
+WIDEST_BACKWARD_PAGE = 2 * PAGE
+_FIRST_BACKWARD_PAGE = 64
 
 
 async def load(store: Streams, stream: str, until: int | None = None) -> tuple[View, int]:
@@ -69,7 +72,7 @@ async def page_after(store: Streams, stream: str, view: View, until: int) -> lis
 
 
 async def _gap(store: Streams, stream: str, after: int, page: Sequence[Event]) -> EntityRTError:
-    info = next((info for info in await store.streams(stream, limit=1) if info.name == stream), None)
+    info = await stream_info(store, stream)
     if info is None:
         return HistoryGone(f"{stream} was deleted, and its history with it.")
     if after < info.base:
@@ -77,3 +80,31 @@ async def _gap(store: Streams, stream: str, after: int, page: Sequence[Event]) -
         return HistoryGone(f"The history of {stream} begins at offset {start}: what came before was pruned or deleted.")
     missing = next((at for at, event in enumerate(page, after + 1) if event.offset != at), after + 1)
     return DamagedStore(f"The event at offset {missing} of {stream} is missing. Restore the store from a backup.")
+
+
+async def pages_backwards(
+    store: Streams, stream: str, until: int, types: Collection[str] | None = None, *, after: int = 0
+) -> AsyncIterator[list[Event]]:
+    """Read the events with `after < offset <= until` in pages, the newest page first. Each page is oldest first.
+
+    Pages start small and grow, because most searches end close to `until`.
+    """
+    width = _FIRST_BACKWARD_PAGE
+    while until > after:
+        start = max(after, until - width)
+        yield [event async for page in pages(store, stream, start, until=until, types=types) for event in page]
+        until, width = start, min(width * 4, WIDEST_BACKWARD_PAGE)
+
+
+async def events_backwards(
+    store: Streams, stream: str, until: int, types: Collection[str] | None = None, *, after: int = 0
+) -> AsyncGenerator[Event, None]:
+    """Read the events with `after < offset <= until`, newest first."""
+    async for page in pages_backwards(store, stream, until, types, after=after):
+        for event in reversed(page):
+            yield event
+
+
+async def stream_info(store: Streams, stream: str) -> StreamInfo | None:
+    """Return what the store knows about a stream, or None if the stream does not exist."""
+    return next((info for info in await store.streams(stream, limit=1) if info.name == stream), None)

@@ -1,14 +1,40 @@
 """Making files that appear whole or not at all."""
 
+import codecs
+import io
+import json
 import os
+import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any, BinaryIO
 
-from entityrt.history.archive.errors import FileInTheWay
+from pydantic_core import from_json
+
+from entityrt.history.errors import FileInTheWay, UnreadableText
+from entityrt.limits import MAX_EVENT_BYTES
 
 SQLITE_MAGIC = b"SQLite format 3\0"
+
+Readable = str | os.PathLike[str] | BinaryIO
+
+CUT_OFF = "it is cut off"
+
+_PLACE = re.compile(r"at line (\d+) column (\d+)$")
+_QUOTED = 20
+_LONGEST_LINE = 8 * MAX_EVENT_BYTES  # Escaping can make an event's text six times as long.
+_NOT_TEXT = {
+    SQLITE_MAGIC: "is a SQLite database, not a text file. Name a store with --store.",
+    b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
+    b"PK\x03\x04": "is a zip archive. Unpack it first.",
+}
+
+# Text is decoded in blocks. Marking what does not decode, where raising would, lets us name its line.
+_MARK = "entityrt.mark"
+_MARKED = re.compile("\udc80")
+codecs.register_error(_MARK, lambda error: ("\udc80", error.end))
 
 
 @contextmanager
@@ -54,3 +80,77 @@ def _sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def name_of(file: Readable) -> str:
+    return os.fspath(file) if isinstance(file, str | os.PathLike) else str(getattr(file, "name", "the input"))
+
+
+def read_lines(file: Readable) -> Iterator[tuple[int, str]]:
+    """Numbered lines that end in "\\n" if in anything, from UTF-8, UTF-16 or UTF-32, with or without a BOM."""
+    name = name_of(file)
+    try:
+        with ExitStack() as stack:
+            binary = stack.enter_context(open(file, "rb")) if isinstance(file, str | os.PathLike) else file
+            peeked = _Peeked(binary)
+            encoding = _encoding_of(name, peeked.start)
+            text = io.TextIOWrapper(io.BufferedReader(peeked), encoding, _MARK)
+            for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+                if len(line) == _LONGEST_LINE:
+                    raise UnreadableText(f"{name}, line {number}: it is over {_LONGEST_LINE:,} characters long.")
+                if _MARKED.search(line):
+                    raise UnreadableText(
+                        f"{name}, line {number}: it is not {encoding.removesuffix('-sig').upper()} text. "
+                        "Either it is cut off or in another encoding: save it as UTF-8."
+                    )
+                yield number, line
+    except OSError as error:
+        raise UnreadableText(f"Cannot read {name}: {error.strerror}.") from error
+
+
+def json_in(text: str) -> Any:
+    """Raises `ValueError` with the reason and the place, and what stands there, such as a comment or NaN."""
+    data = text.removeprefix("\ufeff").rstrip().encode(errors="surrogateescape")
+    try:
+        return from_json(data, allow_inf_nan=False)
+    except ValueError as error:
+        reason = str(error)
+        place = _PLACE.search(reason)
+        if place is None or reason.startswith("EOF"):
+            raise ValueError(reason.replace("EOF", CUT_OFF, 1)) from None
+        line, column = map(int, place.groups())
+        found = data.split(b"\n")[line - 1][column - 1 :].decode(errors="replace")
+        raise ValueError(f"{reason}, where it has {found[:_QUOTED]!r}" if found else reason) from None
+
+
+def _encoding_of(name: str, start: bytes) -> str:
+    for magic, complaint in _NOT_TEXT.items():
+        if start.startswith(magic):
+            raise UnreadableText(f"{name} {complaint}")
+    return json.detect_encoding(start)
+
+
+class _Peeked(io.RawIOBase):
+    """A file whose `start` can be looked at before it is read, even if it is a pipe, which cannot seek."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._has_ended = False
+        self.start = self._read(len(SQLITE_MAGIC))
+        self._unread = self.start
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        data = self._unread or self._read(len(buffer))
+        self._unread = b""
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _read(self, size: int) -> bytes:
+        data = b"" if self._has_ended else self._file.read(size)
+        # A terminal tells of its end only once, so asking again would wait for a second Ctrl-D.
+        if len(data) < size and self._file.isatty():
+            self._has_ended = True
+        return data

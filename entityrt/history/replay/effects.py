@@ -19,10 +19,10 @@ from entityrt.entities.model.records import (
     awaited,
     digest,
 )
-from entityrt.history.fields import ABSENT
-from entityrt.history.past import Past
+from entityrt.history.diffs import ABSENT
+from entityrt.history.reader import LogReader
 from entityrt.history.schemas import Schemas
-from entityrt.history.traces import Journaled
+from entityrt.history.wakes import Journaled
 from entityrt.log.events import Event
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import RowId, Write
@@ -69,7 +69,7 @@ def effects_of(commits: Iterable[Journaled]) -> Iterator[Recorded]:
 class Effects:
     """Digests settle the usual case, so stored values are read only to explain a difference."""
 
-    def __init__(self, past: Past, schemas: Schemas, url: str, began: float, *, ordered: bool) -> None:
+    def __init__(self, past: LogReader, schemas: Schemas, url: str, began: float, *, ordered: bool) -> None:
         self._past = past
         self._schemas = schemas
         self._url = url

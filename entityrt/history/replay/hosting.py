@@ -8,7 +8,7 @@ from entityrt.entities.model.journal import StoredEntry
 from entityrt.entities.wake.host import Proposer
 from entityrt.entities.wake.wakes import Interrupted
 from entityrt.errors import HistoryGone, StoreError
-from entityrt.history.past import Past
+from entityrt.history.reader import LogReader
 from entityrt.log.events import Event, Record
 from entityrt.state.views import View
 
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class PastHost:
-    def __init__(self, past: Past, url: str, txid: int, recorded: Mapping[str, Mapping[int, View]]) -> None:
+    def __init__(self, past: LogReader, url: str, txid: int, recorded: Mapping[str, Mapping[int, View]]) -> None:
         """`recorded` has the views that the wake read. Any other stream is shown as the commit `txid` found it."""
         self._past = past
         self._url = url

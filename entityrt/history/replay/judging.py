@@ -7,21 +7,20 @@ from typing import Any
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import HANDLER, Entry
 from entityrt.entities.wake.wakes import Raised, Returned
-from entityrt.history.calls import call_label, trail
-from entityrt.history.fields import ABSENT, changed_fields
-from entityrt.history.past import Past
+from entityrt.history.diffs import ABSENT, changed_fields
+from entityrt.history.reader import LogReader
 from entityrt.history.replay.auditing import Stretch
 from entityrt.history.replay.effects import Effects, Finding, Recorded, effects_of
 from entityrt.history.replay.rehearsing import Take
 from entityrt.history.replay.reports import Difference, Kind
 from entityrt.history.schemas import Schemas
-from entityrt.history.traces import Trace
+from entityrt.history.wakes import Trace, call_label, trail
 
 _ADDRESS = re.compile(r"\bat 0x[0-9a-fA-F]+")
 
 
 class Judge:
-    def __init__(self, past: Past, schemas: Schemas, trace: Trace, take: Take) -> None:
+    def __init__(self, past: LogReader, schemas: Schemas, trace: Trace, take: Take) -> None:
         self._past = past
         self._trace = trace
         self._take = take

@@ -19,12 +19,11 @@ from entityrt.entities.wake.replaying import Replay
 from entityrt.entities.wake.scopes import Scope
 from entityrt.entities.wake.wakes import Interrupted, Raised, Returned, Wake
 from entityrt.errors import HistoryGone
-from entityrt.history.calls import ATOMIC
-from entityrt.history.past import Past
+from entityrt.history.reader import LogReader
 from entityrt.history.replay.auditing import Audit
 from entityrt.history.replay.hosting import PastHost
 from entityrt.history.replay.scripts import END, Attempt, Attempts
-from entityrt.history.traces import Trace, reads_of
+from entityrt.history.wakes import ATOMIC, Trace, reads_of
 from entityrt.state.values import plain
 from entityrt.state.views import View
 
@@ -61,7 +60,7 @@ class Rehearsal(Wake):
     """It runs the handler, and then each pure step that it met, each as the root scope in its turn."""
 
     def __init__(
-        self, env: Environment, past: Past, type: EntityType, trace: Trace, mail: InboxItem, enter: Enter | None
+        self, env: Environment, past: LogReader, type: EntityType, trace: Trace, mail: InboxItem, enter: Enter | None
     ) -> None:
         self._past, self._trace, self._attempts = past, trace, Attempts(trace)
         self._handler, self._enter = type.handler, enter
@@ -145,13 +144,13 @@ class Rehearsal(Wake):
         self._bodies.append(_Body(result.entry.scope, body, began, contextvars.copy_context()))
 
 
-async def mail_of(past: Past, trace: Trace) -> InboxItem:
+async def mail_of(past: LogReader, trace: Trace) -> InboxItem:
     if mail := InboxItem.get(await past.view(trace.url, trace.first.offset - 1), trace.id):
         return mail
     raise HistoryGone("Its message is no longer in the log.")
 
 
-async def _recorded_views(past: Past, trace: Trace, attempt: Attempt) -> Views:
+async def _recorded_views(past: LogReader, trace: Trace, attempt: Attempt) -> Views:
     """All that the attempt read. With it at hand, no wait for the store can change the order of its tasks."""
     url = trace.url
     looks = tuple(move for move in attempt.script.moves if isinstance(move, RecordedRead))

@@ -11,15 +11,14 @@ from entityrt.entities.model.registry import EntityType
 from entityrt.entities.model.urls import type_of
 from entityrt.entities.wake.host import Environment
 from entityrt.errors import HistoryGone
-from entityrt.history.past import Past
-from entityrt.history.points import first_offset, is_pruned
+from entityrt.history.lookup import first_offset, is_pruned
+from entityrt.history.reader import LogReader
 from entityrt.history.replay.debugging import under_pdb
 from entityrt.history.replay.judging import Judge
 from entityrt.history.replay.rehearsing import Rehearsal, mail_of
 from entityrt.history.replay.reports import Difference, ReplayedWake, ReplayReport
 from entityrt.history.schemas import Schemas
-from entityrt.history.traces import Trace, traces
-from entityrt.history.wakes import steps_of
+from entityrt.history.wakes import Trace, steps_of, traces
 from entityrt.log.store import Store, StreamInfo
 
 OnProgress = Callable[[int, int], None]
@@ -35,7 +34,7 @@ _CUT_SHORT = {
 class Replayer:
     def __init__(self, store: Store, schemas: Schemas, settings: Mapping[str, Any], *, pdb: bool = False) -> None:
         self._store = store
-        self._past = Past(store)
+        self._past = LogReader(store)
         self._schemas = schemas
         self._env = Environment(schemas.catalog, SystemClock(), Random(), settings)
         self._enter = under_pdb if pdb else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from entityrt.entities.model.failures import Failure
-from entityrt.history.fields import contrast
+from entityrt.history.diffs import contrast
 from entityrt.history.results import FieldChange, StepInfo
 
 Kind = Literal["effect", "response", "error", "step"]

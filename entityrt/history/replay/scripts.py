@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from entityrt.entities.model.journal import HANDLER, Entry, Journal, ScopeJournal, StoredEntry, scope_of
 from entityrt.errors import HandlerTimeout
-from entityrt.history.traces import Journaled, Trace
+from entityrt.history.wakes import Journaled, Trace
 from entityrt.state.transactions import Conflict
 
 END = "@end"

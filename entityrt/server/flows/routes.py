@@ -5,6 +5,7 @@ from contextlib import aclosing, suppress
 
 from pydantic_core import to_json
 
+from entityrt.entities.model.loading import stream_info
 from entityrt.errors import InvalidValue, RunFailed
 from entityrt.flows import (
     ClientDataFailed,
@@ -17,7 +18,6 @@ from entityrt.flows import (
     UserBindingMismatchError,
     flows_of,
 )
-from entityrt.history.sources import stream_info
 from entityrt.logs import warn
 from entityrt.server.errors import HttpError, Statuses
 from entityrt.server.flows import models

@@ -1,17 +1,16 @@
 """One stream's latest stretch of history, as the timeline draws it."""
 
-from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Literal
 
 from entityrt.entities.model.journal import OWN, Entry
+from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import EntityCreated, InboxItem
 from entityrt.entities.model.urls import id_of, parent_of
-from entityrt.history.fields import brief
-from entityrt.history.past import Past
+from entityrt.history.diffs import brief
 from entityrt.history.results import WakeStatus
-from entityrt.history.traces import Trace, reads_of, traces
+from entityrt.history.wakes import Trace, reads_of, traces
 from entityrt.log.events import Event
 from entityrt.log.store import Store
 from entityrt.state.schemas import RESERVED
@@ -88,10 +87,10 @@ async def db_lane(store: Store, stream: str, head: int, most: int) -> Lane:
 
 async def entity_lane(store: Store, url: str, head: int, most: int) -> tuple[Lane, set[str]]:
     """Its last `most` wakes up to an offset, and the streams that those heard from, read or wrote."""
-    lane, past, neighbours = Lane(url), Past(store), set[str]()
-    last_left_out = await _last_left_out(past, url, head, most)
+    lane, neighbours = Lane(url), set[str]()
+    last_left_out = await _last_left_out(store, url, head, most)
     found = [trace async for trace in traces(store, url, last_left_out.offset if last_left_out else 0, head)]
-    causes, waiting = await _causes(past, url, head, {trace.id for trace in found})
+    causes, waiting = await _causes(store, url, head, {trace.id for trace in found})
     for trace in found:
         lane.wakes.append(_bar(trace, causes.get(trace.id)))
         for entry, event in trace.commits:
@@ -105,15 +104,9 @@ async def entity_lane(store: Store, url: str, head: int, most: int) -> tuple[Lan
     return lane, neighbours - {OWN, url}
 
 
-async def _backwards(past: Past, url: str, head: int, *types: str) -> AsyncGenerator[Event, None]:
-    async for window in past.windows(url, head, types):
-        for event in reversed(window):
-            yield event
-
-
-async def _last_left_out(past: Past, url: str, head: int, most: int) -> Event | None:
+async def _last_left_out(store: Store, url: str, head: int, most: int) -> Event | None:
     wakes = set()
-    async with aclosing(_backwards(past, url, head, Entry.TYPE)) as entries:
+    async with aclosing(events_backwards(store, url, head, [Entry.TYPE])) as entries:
         async for event in entries:
             wakes.add(event.key)
             if len(wakes) > most:
@@ -121,12 +114,12 @@ async def _last_left_out(past: Past, url: str, head: int, most: int) -> Event | 
     return None
 
 
-async def _causes(past: Past, url: str, head: int, wakes: set[str]) -> tuple[dict[str, Arrival], list[str]]:
+async def _causes(store: Store, url: str, head: int, wakes: set[str]) -> tuple[dict[str, Arrival], list[str]]:
     """The causes of some wakes and of those that wait their turn, and the latter's ids, oldest first."""
     mails: dict[str, Event] = {}
     taken, missing = set(wakes), set(wakes)
     reached_birth, oldest_txid = False, None
-    async with aclosing(_backwards(past, url, head, InboxItem.TYPE, EntityCreated.TYPE)) as events:
+    async with aclosing(events_backwards(store, url, head, [InboxItem.TYPE, EntityCreated.TYPE])) as events:
         async for event in events:
             # The rest of the oldest mail's commit may hold the birth, which makes that mail a spawn.
             has_all = bool(wakes) and not missing and event.txid != oldest_txid

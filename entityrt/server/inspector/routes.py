@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
+from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.urls import is_url
-from entityrt.history.listings import EntityInfo, EntityStatus
+from entityrt.history.listing import EntityInfo, EntityStatus
 from entityrt.history.results import FailedRun, TypeInfo, WakeInfo, Why
-from entityrt.history.sources import stream_info
 from entityrt.limits import INSPECTOR_FAILURES, INSPECTOR_MATCHES, INSPECTOR_ROWS, INSPECTOR_SOURCES
 from entityrt.log.store import Store, StreamInfo, all_streams
 from entityrt.server.inspector.changes import changes

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from heapq import nlargest
 
 from entityrt.entities.model.urls import is_url
-from entityrt.history.sources import find
+from entityrt.history.lookup import find
 from entityrt.limits import INSPECTOR_LANES, INSPECTOR_NEIGHBOURS
 from entityrt.log.store import Store, all_streams
 from entityrt.server.inspector.changes import is_source

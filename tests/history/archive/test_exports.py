@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from entityrt import Collection, EntityNotFound, Registry, Runtime, Schema
-from entityrt.history.archive import Archivist, BadExport, StreamExists, UnreadableText
+from entityrt.history.archive import BadExport, StoreArchive, StreamExists, UnreadableText
 from entityrt.log.backends import opened
 from entityrt.log.commits import Append, Commit
 from entityrt.log.events import Record
@@ -75,11 +75,11 @@ async def sound_export():
 async def test_an_export_with_any_damage_is_read_whole_or_refused_whole(sound_export, at, cut, junk):
     async with opened(":memory:") as store:
         try:
-            await Archivist(store).import_(io.BytesIO(sound_export[:at] + junk + sound_export[at + cut :]))
+            await StoreArchive(store).import_(io.BytesIO(sound_export[:at] + junk + sound_export[at + cut :]))
         except (BadExport, UnreadableText):
             assert await store.streams() == []
         else:
-            assert (await Archivist(store).check()).ok
+            assert (await StoreArchive(store).check()).ok
 
 
 async def test_an_imported_tree_replays_and_its_unfinished_work_goes_on(start, registry, tmp_path):
@@ -129,7 +129,7 @@ async def test_export_needs_no_more_memory_for_a_longer_history():
             await store.commit([Commit({"/writer/a": Append(records, kind="writer")}, 0.0)] * commits)
             with open(os.devnull, "w") as nowhere:
                 tracemalloc.start()
-                await Archivist(store).export("/writer/a", nowhere)
+                await StoreArchive(store).export("/writer/a", nowhere)
                 _, most = tracemalloc.get_traced_memory()
                 tracemalloc.stop()
         return most

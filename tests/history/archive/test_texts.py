@@ -6,7 +6,7 @@ import pytest
 
 from entityrt import BadExport
 from entityrt.history.archive import open_export
-from entityrt.history.archive.texts import json_in, read_lines
+from entityrt.history.archive.files import json_in, read_lines
 
 
 class Terminal(io.BytesIO):

@@ -17,7 +17,7 @@ from entityrt import (
     db,
     open_history,
 )
-from entityrt.history.archive import Archivist
+from entityrt.history.archive import StoreArchive
 from entityrt.testing import TestRuntime
 from tests.history import shop
 from tests.history.replay.conftest import Rows, application, do_nothing
@@ -270,7 +270,7 @@ async def test_after_pruning_replay_says_where_history_begins(traded):
     await traded.advance(86400)
     await traded.call("/clerk/c", "new")
     await traded.idle()
-    await Archivist(traded.engine.services.store, traded.clock).prune(older_than=3600)
+    await StoreArchive(traded.engine.services.store, traded.clock).prune(older_than=3600)
     report = await traded.replay("/clerk/c")
     first = (await traded.history.state("/clerk/c")).first + 1
     assert (report.matches, report.replayed) == (True, 1)

@@ -1,4 +1,4 @@
-"""Entities as they stand now: status, backlog and what they have spent."""
+"""What a listing tells of each entity. It is apart from the other results so that `ps` loads only these."""
 
 import asyncio
 from collections import Counter
@@ -7,21 +7,34 @@ from contextlib import aclosing
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from pydantic_core import from_json
 
-from entityrt.entities.model import loading
-from entityrt.entities.model.records import ONLY, Child, EntityCreated, InboxItem, Outcome
+from entityrt.entities.model import loading, runs
+from entityrt.entities.model.records import (
+    ONLY,
+    ActiveWake,
+    Child,
+    ControlState,
+    EntityCreated,
+    InboxItem,
+    OpenRun,
+    Outcome,
+    Timer,
+    WaitCondition,
+    find_arrival,
+)
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue
-from entityrt.history.families import is_in_family, lineage, urls_below
-from entityrt.history.listings import EntityInfo, EntityPage, EntityStatus, Tokens
-from entityrt.history.sources import find_entity
-from entityrt.history.statuses import busy_status, next_timer, open_questions
+from entityrt.history.lookup import find_entity, is_in_tree, lineage, time_of, urls_below
 from entityrt.limits import RUNAWAY_CHAIN
 from entityrt.log.events import Cause, Event
 from entityrt.log.store import Store, StreamInfo, pages
+from entityrt.state.views import View
+
+EntityStatus = Literal["idle", "queued", "running", "waiting", "parked", "retrying", "failed", "paused", "killed"]
+"""`waiting` is for children's runs, `parked` for an answer or a response, and `failed` is idle after a failed run."""
 
 if TYPE_CHECKING:
     from entityrt.history.causes import Causes
@@ -37,8 +50,55 @@ _LAST_EVENTS = 64
 _NEEDS_A_NODE = ("queued", "running", "retrying")
 
 
+@dataclass(frozen=True, slots=True)
+class Tokens:
+    input: int = 0
+    output: int = 0
+
+    def __add__(self, other: "Tokens") -> "Tokens":
+        return Tokens(self.input + other.input, self.output + other.output)
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """A `wait_for` that is open."""
+
+    name: str
+    deadline: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
+class EntityInfo:
+    url: str
+    type: str
+    id: str
+    parent: str | None
+    status: EntityStatus
+    backlog: int
+    """Messages that it has not finished with, including the one in hand."""
+    last_activity: datetime
+    head: int
+    args: dict[str, Any]
+    tags: dict[str, str]
+    children: int
+    questions: list[Question]
+    next_timer: datetime | None
+    tokens: Tokens | None = None
+    """What it and all entities under it have used. None unless asked for."""
+    runaway: bool = False
+    """Whether it is part of a long chain of wakes that goes on with no word from outside and no timer."""
+
+
+@dataclass(frozen=True, slots=True)
+class EntityPage:
+    entities: list[EntityInfo]
+    """Each parent comes just before its children."""
+    next: str | None
+    """What to pass as `after` for the next page, if there is one."""
+
+
 @dataclass(slots=True)
-class Selection:
+class EntityFilter:
     """Which entities to list, as `History.entities` takes it."""
 
     type: str | None = None
@@ -63,7 +123,7 @@ class Selection:
         """As far as can be told without loading the entity."""
         return (
             (self.parent is None or parent_of(info.name) == self.parent)
-            and (self.under is None or is_in_family(info.name, self.under))
+            and (self.under is None or is_in_tree(info.name, self.under))
             and not (self.roots and parent_of(info.name))
             and (self.status not in _NEEDS_A_NODE or info.held or info.due is not None)
         )
@@ -73,12 +133,12 @@ class Selection:
         return self.status in (None, entity.status) and tags.issuperset(self.tags)
 
 
-class Census:
+class EntityLister:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._runaways: set[str] = set()
 
-    async def page(self, selection: Selection, after: str, limit: int, *, tokens: bool) -> EntityPage:
+    async def page(self, selection: EntityFilter, after: str, limit: int, *, tokens: bool) -> EntityPage:
         found: list[EntityInfo] = []
         async with aclosing(self._candidates(selection, after, min(limit + 1, _AT_ONCE))) as batches:
             async for batch in batches:
@@ -91,7 +151,9 @@ class Census:
         entities = sorted(self._flagged(found[:limit]), key=lambda entity: entity.url.split("/"))
         return EntityPage(await self.with_tokens(entities) if tokens else entities, last)
 
-    async def _candidates(self, selection: Selection, after: str, size: int) -> AsyncGenerator[list[StreamInfo], None]:
+    async def _candidates(
+        self, selection: EntityFilter, after: str, size: int
+    ) -> AsyncGenerator[list[StreamInfo], None]:
         prefix = selection.root or "/"
         while page := await self._store.streams(prefix, after=after, kind=selection.type, limit=4 * _AT_ONCE):
             after, candidates = page[-1].name, list(filter(selection.may_hold, page))
@@ -101,7 +163,7 @@ class Census:
     async def describe(self, infos: Sequence[StreamInfo]) -> list[EntityInfo]:
         if any(info.held for info in infos) and await self._store.archive.in_use_until() is None:
             infos = [info._replace(held=False) for info in infos]  # Their holder died, and nobody has noticed yet.
-        return self._flagged(filter(None, await each_of(infos, self._describe)))
+        return self._flagged(filter(None, await gather_in_batches(infos, self._describe)))
 
     async def with_tokens(self, entities: Sequence[EntityInfo]) -> list[EntityInfo]:
         urls: set[str] = set()
@@ -110,7 +172,7 @@ class Census:
                 urls.update(await urls_below(self._store, entity.url))
             urls.add(entity.url)
         totals = {entity.url: Tokens() for entity in entities}
-        for url, spent in zip(urls, await each_of(list(urls), self._spent), strict=True):
+        for url, spent in zip(urls, await gather_in_batches(list(urls), self._spent), strict=True):
             for counted in totals.keys() & set(lineage(url)):
                 totals[counted] += spent
         return [replace(entity, tokens=totals[entity.url]) for entity in entities]
@@ -181,9 +243,46 @@ class Census:
         return [replace(entity, runaway=True) if entity.url in self._runaways else entity for entity in entities]
 
 
-async def each_of(items: Sequence[S], ask: Callable[[S], Awaitable[T]]) -> list[T]:
+async def gather_in_batches(items: Sequence[S], ask: Callable[[S], Awaitable[T]]) -> list[T]:
     """Ask about many at a time, so that the store's answers overlap with the work on them."""
     answers: list[T] = []
     for start in range(0, len(items), _AT_ONCE):
         answers += await asyncio.gather(*map(ask, items[start : start + _AT_ONCE]))
     return answers
+
+
+def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
+    """None for an entity with nothing to do."""
+    if runs.is_dead(view, url):
+        return "killed"
+    if view.size(ControlState.TYPE):
+        return "paused"
+    if progress := ActiveWake.get(view):
+        if progress.retry_at is not None:
+            return "retrying"
+        if progress.waits and _open_waits(view) == list(progress.waits):
+            return "parked"
+    if view.size(InboxItem.TYPE):
+        return "running" if held else "queued"
+    return "waiting" if view.size(OpenRun.TYPE) else None
+
+
+def open_questions(view: View) -> list[Question]:
+    return [
+        Question(wait.name, None if wait.deadline is None else time_of(wait.deadline))
+        for wait in _open_waits(view)
+        if wait.name is not None
+    ]
+
+
+def next_timer(view: View) -> datetime | None:
+    # Reading them raw spares `ps` the building of a validator.
+    dues = [from_json(timer).get("due") for _, timer in view.rows(Timer.TYPE)]
+    return min((time_of(due) for due in dues if due is not None), default=None)
+
+
+def _open_waits(view: View) -> list[WaitCondition]:
+    progress = ActiveWake.get(view)
+    if progress is None:
+        return []
+    return [wait for wait in progress.waits if not find_arrival(wait, view)]

@@ -1,30 +1,50 @@
-"""Random access to the log: views at any offset, and the events of one commit."""
+"""A memory of bounded size, for readers that go through streams of any length."""
 
 from bisect import bisect_right, insort
-from collections.abc import AsyncGenerator, AsyncIterator, Collection
+from collections import OrderedDict
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Generic, TypeVar
 
 from entityrt.entities.model import loading
 from entityrt.errors import HistoryGone
-from entityrt.history.recent import Recent
 from entityrt.log.events import Event
 from entityrt.log.store import PAGE, Store, pages
 from entityrt.state.views import EVENT_WEIGHT, View
 
-WIDEST_WINDOW = 2 * PAGE
+K = TypeVar("K")
+V = TypeVar("V")
 
 _MAX_REELS = 32
 _VIEWS_A_REEL = 48
 _HEAVIEST_REEL = 32 * 1024 * 1024
 _READ_AHEAD = 100
-_FIRST_LOOK_BACK = 64
 
 _offset = attrgetter("offset")
 
 
+class BoundedCache(Generic[K, V]):
+    """The values that were put last."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._values: OrderedDict[K, V] = OrderedDict()
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._values
+
+    def get(self, key: K) -> V | None:
+        return self._values.get(key)
+
+    def put(self, key: K, value: V) -> None:
+        self._values[key] = value
+        self._values.move_to_end(key)
+        if len(self._values) > self._size:
+            self._values.popitem(last=False)
+
+
 async def view_at(store: Store, stream: str, offset: int | None = None) -> View:
-    """The stream just after an offset, by default its last. For many looks, `Past` is cheaper."""
+    """The stream just after an offset, by default its last. For many looks, `LogReader` is cheaper."""
     if offset == 0:
         return View()
     view, _ = await loading.load(store, stream, offset)
@@ -54,12 +74,12 @@ class _Reel:
         insort(views, view, key=_offset)
 
 
-class Past:
+class LogReader:
     """It keeps its places in the streams last used, so that many looks at one read it about once."""
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._reels: Recent[str, _Reel] = Recent(_MAX_REELS)
+        self._reels: BoundedCache[str, _Reel] = BoundedCache(_MAX_REELS)
 
     async def view(self, stream: str, offset: int) -> View:
         """The stream just after an offset. Raises `HistoryGone`."""
@@ -102,21 +122,3 @@ class Past:
         after, until = await self.store.offset_at(stream, txid - 1), await self.store.offset_at(stream, txid)
         found = pages(self.store, stream, after, until=until)
         return [event async for page in found for event in page if event.txid == txid]
-
-    async def windows(
-        self, stream: str, until: int, types: Collection[str] | None, *, after: int = 0
-    ) -> AsyncIterator[list[Event]]:
-        """Ever earlier and longer stretches of a stream."""
-        width = _FIRST_LOOK_BACK
-        while until > after:
-            start = max(after, until - width)
-            yield [e async for page in pages(self.store, stream, start, until=until, types=types) for e in page]
-            until, width = start, min(width * 4, WIDEST_WINDOW)
-
-    async def backwards(
-        self, stream: str, until: int, types: Collection[str] | None, *, after: int = 0
-    ) -> AsyncGenerator[Event, None]:
-        """Events, newest first. Reaching one costs what lies between it and `until`."""
-        async for window in self.windows(stream, until, types, after=after):
-            for event in reversed(window):
-                yield event

@@ -1,4 +1,4 @@
-"""`Archivist`: the archive's operations on one store. None of them needs the application's code."""
+"""`StoreArchive`: the archive's operations on one store. None of them needs the application's code."""
 
 import os
 import tempfile
@@ -12,18 +12,14 @@ from anyio.lowlevel import checkpoint
 from entityrt.clock import Clock, Duration, SystemClock, seconds
 from entityrt.entities.model.catalog import PublishedType
 from entityrt.errors import OffsetOutOfRange
-from entityrt.history.archive import checking, retention
-from entityrt.history.archive.caches import make_caches
-from entityrt.history.archive.checking import CheckReport, OnProgress
-from entityrt.history.archive.cuts import Copied, Cut, cut_at, parts_of, publish
-from entityrt.history.archive.files import new_file
-from entityrt.history.archive.lines import write_lines
-from entityrt.history.archive.parsing import ExportReader
-from entityrt.history.archive.retention import Policy, Pruned
-from entityrt.history.archive.texts import Readable
-from entityrt.history.points import Point, first_offset, offset_of
+from entityrt.history.archive import checks, retention
+from entityrt.history.archive.checks import CheckProgress, CheckReport, make_caches
+from entityrt.history.archive.copies import ConsistentCut, Copied, cut_at, parts_of, publish_types
+from entityrt.history.archive.exports import ExportReader, write_lines
+from entityrt.history.archive.files import Readable, new_file
+from entityrt.history.archive.retention import Pruned, RetentionPolicy
+from entityrt.history.lookup import Point, find_entity, first_offset, offset_of
 from entityrt.history.schemas import Schemas
-from entityrt.history.sources import find_entity
 from entityrt.log.backends import opened
 from entityrt.log.locations import is_url
 from entityrt.log.store import Store
@@ -31,7 +27,7 @@ from entityrt.log.store import Store
 Location = str | os.PathLike[str]
 
 
-class Archivist:
+class StoreArchive:
     """Only `import_`, `prune` and `check(rebuild=True)` write to the store. All work beside a running application.
 
     A store tells only other processes of a write, so a runtime that shares this one is told through `announce`.
@@ -75,9 +71,9 @@ class Archivist:
         await self._announce()
         return reader.copied
 
-    async def check(self, *, rebuild: bool = False, progress: OnProgress | None = None) -> CheckReport:
+    async def check(self, *, rebuild: bool = False, progress: CheckProgress | None = None) -> CheckReport:
         """Verify the log, and every cache against it. With `rebuild`, make the caches anew."""
-        report = await (checking.rebuild if rebuild else checking.check)(self._store, progress)
+        report = await (checks.rebuild if rebuild else checks.check)(self._store, progress)
         await self._announce()
         return report
 
@@ -97,7 +93,7 @@ class Archivist:
         """
         if type is not None:
             (await Schemas(self._store).load()).catalog.require(type)
-        policy = Policy(_age(older_than, "older_than"), _age(finished, "finished"), type, dbs, dry_run)
+        policy = RetentionPolicy(_age(older_than, "older_than"), _age(finished, "finished"), type, dbs, dry_run)
         pruned = await retention.prune(self._store, policy, self._clock.now())
         await self._announce()
         return pruned
@@ -107,7 +103,7 @@ class Archivist:
         with new_file(path) as draft:
             await self._store.archive.backup(str(draft))
 
-    async def _cut(self, url: str, at: Point | None) -> Cut:
+    async def _cut(self, url: str, at: Point | None) -> ConsistentCut:
         store = self._store
         info = await find_entity(store, url)
         if at is None:
@@ -119,17 +115,17 @@ class Archivist:
         return await cut_at(store, info.name, event.txid)
 
     async def _settle(self, store: Store, heads: Mapping[str, int], types: Mapping[str, PublishedType]) -> None:
-        await publish(store, types, self._clock.now())
+        await publish_types(store, types, self._clock.now())
         for stream, head in heads.items():
             await make_caches(store, stream, head)
 
 
 @asynccontextmanager
-async def open_archive(location: Location, *, read_only: bool = True) -> AsyncIterator[Archivist]:
+async def open_archive(location: Location, *, read_only: bool = True) -> AsyncIterator[StoreArchive]:
     """The archive of a store, with no application. A file that this creates appears only if the block succeeds."""
     is_new = not read_only and not os.path.exists(location)
     async with _new_store(location) if is_new else opened(location, read_only=read_only) as store:
-        yield Archivist(store)
+        yield StoreArchive(store)
 
 
 @asynccontextmanager
@@ -137,7 +133,7 @@ async def open_export(file: Readable) -> AsyncIterator[Store]:
     """A store that holds an export, and is thrown away afterwards."""
     with tempfile.TemporaryDirectory(prefix="entityrt-") as folder:
         async with opened(Path(folder, "export.db")) as store:
-            await Archivist(store).import_(file)
+            await StoreArchive(store).import_(file)
             yield store
 
 
