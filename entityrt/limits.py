@@ -33,6 +33,21 @@ MAX_ERROR_LENGTH = 20_000
 MAX_BODY_BYTES = 2 * MAX_EVENT_BYTES
 """An HTTP request's body. It leaves room for escapes and white space around the largest value."""
 
+MAX_SEND_MEMORY = 32 * 1024 * 1024
+"""Bytes of responses and events that one server keeps in memory for slow readers. More go to temporary files."""
+
+MAX_SEND_SPOOL = 2 * 1024 * 1024 * 1024
+"""Bytes in those temporary files. Past it, the readers that have stalled longest are disconnected."""
+
+MAX_PAUSED_EVENT_STREAMS = 2
+"""Stalled event streams that keep their page of the log in memory. The others read it again when they go on."""
+
+MAX_CHUNK_CACHE_BYTES = 16 * 1024 * 1024
+"""Bytes of recent messages that one server caches for the live readers of all streams."""
+
+MAX_CHUNK_READS = 8
+"""Reads of the store that one server makes at once for the readers of streams."""
+
 MAX_STREAM_BATCH = 100_000
 """Messages in one append to a stream."""
 

@@ -12,21 +12,22 @@ from starlette.routing import Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from entityrt.clock import Duration, seconds
-from entityrt.errors import EntityRTError, InvalidDefinition, RuntimeClosed, StoreError
+from entityrt.errors import EntityRTError, InvalidDefinition, StoreError
 from entityrt.logs import warn
 from entityrt.runtime import Runtime
 from entityrt.server import client, entities, monitoring, openapi, queries
 from entityrt.server.access import Access, AuthHook
+from entityrt.server.buffers import SLICE_BYTES
 from entityrt.server.errors import HttpError, error_body, headers_of, status_of
 from entityrt.server.flows import routes as flows
 from entityrt.server.inspector import pages
 from entityrt.server.inspector import routes as inspector
 from entityrt.server.proxies import mount_path, route_path
 from entityrt.server.requests import AppState, HttpRequest
-from entityrt.server.responses import Json
+from entityrt.server.responses import Json, send_in_slices
 from entityrt.server.routing import Route, Routes
 from entityrt.server.streams import routes as streams
-from entityrt.server.streams.sweeping import keep_sweeping
+from entityrt.server.streams.transactions import keep_sweeping
 
 _SECURITY_HEADERS = [(b"x-content-type-options", b"nosniff")]
 
@@ -112,11 +113,9 @@ class App:
     async def lifespan(self, _: object = None) -> AsyncIterator[None]:
         """Runs the runtime, unless it is running. A mounted app gets no lifespan, so give this one to its parent."""
         async with AsyncExitStack() as stack:
-            try:
-                services = self.runtime.engine.services
-            except RuntimeClosed:
-                services = (await stack.enter_async_context(self.runtime)).engine.services
-            services.start(partial(keep_sweeping, services))
+            if not self.runtime.is_running:
+                await stack.enter_async_context(self.runtime)
+            self.runtime.node.start_task(partial(keep_sweeping, self.runtime.node))
             yield
 
     def end_live_reads(self) -> None:
@@ -127,8 +126,17 @@ class App:
         await (self._http if scope["type"] == "http" else self._lifespan_router)(scope, receive, send)
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request = HttpRequest(scope, receive, self._shared)
-        method, path = scope["method"], route_path(scope)
+        try:
+            response = await self._respond(HttpRequest(scope, receive, self._shared))
+        except ClientDisconnect:
+            return
+        if len(response.body) > SLICE_BYTES:
+            await send_in_slices(response, self._shared.send_buffers, send)
+        else:
+            await response(scope, receive, send)
+
+    async def _respond(self, request: HttpRequest) -> Response:
+        method, path = request.method, route_path(request.scope)
         route, escaped = _route_of(method, path)
         try:
             if route:
@@ -138,12 +146,10 @@ class App:
                 response = _without_route(method, path)
         except EntityRTError as error:
             response = _error_response(error, route)
-        except ClientDisconnect:
-            return
         response.raw_headers += _SECURITY_HEADERS
-        if self.access.token and scope["query_string"]:
+        if self.access.token and request.scope["query_string"]:
             self.access.sign_in(request, response, request.query_params.get("token"))
-        await response(scope, receive, send)
+        return response
 
 
 def _route_of(method: str, path: str) -> tuple[Route | None, dict[str, str]]:

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from entityrt.entities.model import runs
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import CallTimeout, InvalidUrl
 from entityrt.server.bodies import Body
@@ -104,7 +103,7 @@ async def response(request: HttpRequest, url: str, query: ResponseQuery) -> Anno
     runtime, url, run = request.runtime, canonical(url), query.run
     remaining = math.inf if query.timeout is None else query.timeout
     # However short the timeout, a run that has ended gives its response.
-    while runs.is_open((await request.services.mirrors.open(url)).view, run):
+    while await request.node.is_open(url, run):
         with suppress(CallTimeout):
             return Json(
                 {"response": await runtime.response(url, run, timeout=min(remaining, _DISCONNECT_CHECK_INTERVAL))}

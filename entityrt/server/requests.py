@@ -1,6 +1,6 @@
 """The request that a route receives, and the state that all requests to one app share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -8,12 +8,13 @@ import anyio
 from starlette.requests import Request
 from starlette.types import Message, Receive, Scope
 
-from entityrt.engine.services import Services
 from entityrt.errors import LimitExceeded
 from entityrt.limits import MAX_BODY_BYTES
+from entityrt.node import LocalNode
 from entityrt.runtime import Runtime
 from entityrt.server.access import Access, Identity
-from entityrt.server.streams.feeds import Feeds
+from entityrt.server.buffers import SendBuffers
+from entityrt.server.streams.feeds import StreamReaders
 
 
 class LiveReads:
@@ -52,7 +53,10 @@ class AppState:
     """The header's name, in lower case."""
     long_poll: float
     live_reads: LiveReads = field(default_factory=LiveReads)
-    feeds: Feeds = field(default_factory=Feeds)
+    readers: StreamReaders = field(default_factory=StreamReaders)
+    send_buffers: SendBuffers = field(default_factory=SendBuffers)
+    paused_streams: dict[object, Callable[[], None]] = field(default_factory=dict)
+    """Event streams that wait for a slow reader, oldest first, each with a function that closes its generator."""
 
 
 class HttpRequest(Request):
@@ -69,8 +73,8 @@ class HttpRequest(Request):
         self.runtime = shared.runtime
 
     @property
-    def services(self) -> Services:
-        return self.runtime.engine.services
+    def node(self) -> LocalNode:
+        return self.runtime.node
 
     @property
     def tenant_id(self) -> str | None:

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from entityrt import InvalidUrl, InvalidValue
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of, url_for
 from entityrt.server.errors import HttpError
-from entityrt.server.streams.offsets import Offset
+from entityrt.server.streams.records import Offset
 from entityrt.state.values import codec, encode, plain
 
 examples = settings(max_examples=100, deadline=None, derandomize=True, database=None)

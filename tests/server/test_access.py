@@ -45,7 +45,7 @@ async def test_named_hosts_are_the_only_others(runtime):
 async def test_a_foreign_page_can_neither_write_nor_read(http, runtime, origin):
     assert await status_of_send(http, origin=origin) == 403
     assert (await http.put("/v1/stream/a", headers={"origin": origin})).status_code == 403
-    assert await runtime.engine.services.store.streams("/") == []
+    assert await runtime.node.store.streams("/") == []
     for method in ("GET", "OPTIONS"):
         response = await http.request(method, "/v1/types", headers={"origin": origin})
         assert "access-control-allow-origin" not in response.headers

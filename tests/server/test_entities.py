@@ -192,7 +192,7 @@ def nested(depth):
 async def test_a_bad_message_names_its_cause_and_stores_nothing(http, runtime, verb, url, body, status, cause):
     code, message = refusal(await http.post(f"/v1/{verb}{url}", content=body, headers=JSON))
     assert (code, cause in message) == (status, True), message
-    assert await runtime.engine.services.store.streams("/") == []
+    assert await runtime.node.store.streams("/") == []
 
 
 async def test_args_that_do_not_fit_name_the_field(http):

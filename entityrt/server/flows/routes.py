@@ -142,12 +142,14 @@ async def request_events(request: HttpRequest, kind: str, request_id: str, query
     session, found = await caller.request(caller.flow(kind), request_id)
 
     async def events() -> AsyncGenerator[bytes, None]:
+        nonlocal after  # `EventStream` may close this generator for a stalled reader, and start another.
         async with aclosing(found.events(after)) as happening:
             async for event in happening:
-                data = to_json(models.event(event, session.id), by_alias=True).decode()
+                data = to_json(models.event(event, session.id), by_alias=True)
+                after = event.id
                 yield sse(data, event=event.type, id=event.id)
 
-    return EventStream(request, events())
+    return EventStream(request, events)
 
 
 def _event_id(header: str | None) -> int | None:

@@ -4,6 +4,7 @@ They only read, but take POST, because a question can name more sources than an 
 """
 
 from collections.abc import AsyncIterator
+from functools import partial
 from heapq import nlargest
 from typing import Annotated, Any
 
@@ -84,13 +85,13 @@ class About(One):
 
 @routes.on("GET", "/changes", documented=False)
 async def follow(request: HttpRequest) -> EventStream:
-    return EventStream(request, changes(request.services.tails))
+    return EventStream(request, partial(changes, request.node.tails))
 
 
 @routes.on("POST", "/sources", documented=False)
 async def list_sources(request: HttpRequest, body: Listing) -> dict[str, Any]:
     found: list[StreamInfo] = []
-    async for info in _sources(request.services.store):
+    async for info in _sources(request.node.store):
         if len(found) > body.limit:
             break
         found.append(info)
@@ -111,7 +112,7 @@ async def _sources(store: Store) -> AsyncIterator[StreamInfo]:
 async def summarise(request: HttpRequest, body: Several) -> dict[str, Any]:
     """What a row of the tree shows. Sources that do not exist are left out."""
     entities = await request.runtime.history.describe(filter(is_url, body.sources))
-    dbs = [await stream_info(request.services.store, source) for source in body.sources if not is_url(source)]
+    dbs = [await stream_info(request.node.store, source) for source in body.sources if not is_url(source)]
     return {it.url: _summary(it) for it in entities} | {it.name: {"updated": it.updated} for it in dbs if it}
 
 
@@ -146,18 +147,18 @@ async def describe(request: HttpRequest, body: About) -> EntityInfo:
 
 @routes.on("POST", "/timeline", documented=False)
 async def draw(request: HttpRequest, body: Stretch) -> Timeline:
-    return await timeline(request.services.store, body.source, body.until)
+    return await timeline(request.node.store, body.source, body.until)
 
 
 @routes.on("POST", "/tables", documented=False)
 async def tabulate(request: HttpRequest, body: Rows) -> list[Tables]:
     choice = Choice(body.text, body.most)
-    return [await tables(request.services, source, body.at, body.marked, choice) for source in body.sources]
+    return [await tables(request.runtime, source, body.at, body.marked, choice) for source in body.sources]
 
 
 @routes.on("POST", "/output", documented=False)
 async def transcribe(request: HttpRequest, body: Several) -> list[Turn]:
-    return await output(request.services.store, body.sources, body.at)
+    return await output(request.node.store, body.sources, body.at)
 
 
 @routes.on("POST", "/wake", documented=False)

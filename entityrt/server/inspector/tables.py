@@ -6,12 +6,13 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from entityrt.engine.services import Services
 from entityrt.errors import HistoryGone
 from entityrt.history.schemas import Schemas
 from entityrt.limits import INSPECTOR_FIELD_LENGTH
 from entityrt.log.events import Operation
 from entityrt.log.store import Store, pages
+from entityrt.node import LocalNode
+from entityrt.runtime import Runtime
 from entityrt.state.values import dumps
 from entityrt.state.views import View
 
@@ -49,17 +50,18 @@ class Choice:
     most: int
 
 
-async def tables(services: Services, source: str, at: int | None, marked: int | None, choice: Choice) -> Tables:
+async def tables(runtime: Runtime, source: str, at: int | None, marked: int | None, choice: Choice) -> Tables:
     """`at` and `marked` are txids. With no `at`, the rows are the present ones."""
-    store = services.store
-    present = (await services.mirrors.latest([source]))[source]
+    node = runtime.node
+    store = node.store
+    present = await node.view(source)
     try:
         offset = present.offset if at is None else await _offset_at(store, source, at)
-        view = (await services.mirrors.at(source, [offset]))[offset]
+        view = await node.view_at(source, offset)
     except HistoryGone:
         return Tables(source, [], gone=True)
-    before, written = await _commit(services, source, marked)
-    schemas = await Schemas(store, services.env.catalog.registry).load()
+    before, written = await _commit(node, source, marked)
+    schemas = await Schemas(store, runtime.registry).load()
     shown = []
     for name, type in (await schemas.types(source, view)).items():
         rows, more = _rows(type, view, before, {key for its, key in written if its == type}, choice)
@@ -75,16 +77,16 @@ async def _offset_at(store: Store, source: str, txid: int) -> int:
     return offset
 
 
-async def _commit(services: Services, source: str, txid: int | None) -> tuple[View, set[tuple[str, str]]]:
+async def _commit(node: LocalNode, source: str, txid: int | None) -> tuple[View, set[tuple[str, str]]]:
     """The view that a commit found, and the type and key of each row that it wrote."""
     if txid is None:
         return View(), set()
-    store = services.store
+    store = node.store
     start, end = await store.offset_at(source, txid - 1), await store.offset_at(source, txid)
     written = {(event.type, event.key) async for page in pages(store, source, start, until=end) for event in page}
     if written:
         with suppress(HistoryGone):
-            return (await services.mirrors.at(source, [start]))[start], written
+            return await node.view_at(source, start), written
     return View(), set()
 
 

@@ -1,4 +1,4 @@
-"""What the headers of a PUT or a POST ask for."""
+"""Parsing the protocol's request headers, for a PUT or a POST."""
 
 import re
 from collections.abc import Mapping
@@ -9,46 +9,46 @@ from urllib.parse import unquote
 
 from entityrt.server.errors import HttpError
 from entityrt.server.streams import messages
-from entityrt.server.streams.appending import Addition
-from entityrt.server.streams.creating import Creation
-from entityrt.server.streams.offsets import Offset
-from entityrt.server.streams.records import Fork, Producer
+from entityrt.server.streams.records import ForkPoint, Offset, Producer
+from entityrt.server.streams.writes import AppendRequest, CreateRequest
 from entityrt.state.values import check_name
 
 Headers = Mapping[str, str]
-"""By name in lower case."""
+"""Values by the header's name in lower case."""
 
 PATH = "/v1/stream/"
 
 _CLOSED = {"Stream-Closed": "With `true`, nothing can be appended after this request."}
-OF_A_PUT = _CLOSED | {
+PUT_HEADERS = _CLOSED | {
     "Stream-TTL": "Seconds without a read or write after which the stream expires.",
     "Stream-Expires-At": "When the stream expires, in RFC 3339.",
     "Stream-Forked-From": "The path of a stream to fork.",
     "Stream-Fork-Offset": "Where to fork it. The default is its end.",
     "Stream-Fork-Sub-Offset": "How many more bytes, or JSON messages, to inherit after that offset.",
 }
-OF_A_POST = _CLOSED | {
+POST_HEADERS = _CLOSED | {
     "Stream-Seq": "Text that must sort after the last one that the stream accepted.",
     "Producer-Id": "Names an idempotent producer.",
     "Producer-Epoch": "Rises when the producer starts again.",
     "Producer-Seq": "Counts the producer's requests in this epoch, from 0.",
 }
 
-_OF_A_PRODUCER = frozenset({"producer-id", "producer-epoch", "producer-seq"})
+_PRODUCER_HEADERS = frozenset({"producer-id", "producer-epoch", "producer-seq"})
 _LARGEST = 2**53 - 1
 _WHOLE_NUMBER = re.compile("0|[1-9][0-9]{0,15}")
 _MEDIA_TYPE = re.compile(r"[\w!#$%&'*+.^`|~-]+/[\w!#$%&'*+.^`|~-]+ *(;[ -~]*)?", re.ASCII)
 
 
-def creation(headers: Headers, body: bytes) -> Creation:
+def parse_create(headers: Headers, body: bytes) -> CreateRequest:
     ttl, expires_at = _number(headers, "Stream-TTL"), _time(headers, "Stream-Expires-At")
     if ttl is not None and expires_at is not None:
         raise HttpError(400, "Give Stream-TTL or Stream-Expires-At, not both.")
-    return Creation(body, _content_type(headers.get("content-type")), ttl, expires_at, _closes(headers), _fork(headers))
+    return CreateRequest(
+        body, _content_type(headers.get("content-type")), ttl, expires_at, _closes(headers), _fork(headers)
+    )
 
 
-def addition(headers: Headers, body: bytes) -> Addition:
+def parse_append(headers: Headers, body: bytes) -> AppendRequest:
     closes = _closes(headers)
     content_type = _content_type(headers.get("content-type")) if body else messages.BINARY
     if content_type is None:
@@ -57,7 +57,7 @@ def addition(headers: Headers, body: bytes) -> Addition:
     if not parts and (body or not closes):
         raise HttpError(400, "There is nothing to append. To close the stream, send `Stream-Closed: true` alone.")
     seq = headers.get("stream-seq")
-    return Addition(parts, content_type, closes, seq and check_name(seq, "Stream-Seq"), *_producer(headers))
+    return AppendRequest(parts, content_type, closes, seq and check_name(seq, "Stream-Seq"), *_producer(headers))
 
 
 def _closes(headers: Headers) -> bool:
@@ -90,7 +90,7 @@ def _time(headers: Headers, name: str) -> float | None:
 
 
 def _producer(headers: Headers) -> tuple[str, Producer | None]:
-    if _OF_A_PRODUCER.isdisjoint(headers):
+    if _PRODUCER_HEADERS.isdisjoint(headers):
         return "", None
     id = headers.get("producer-id")
     epoch, seq = _number(headers, "Producer-Epoch"), _number(headers, "Producer-Seq")
@@ -99,7 +99,7 @@ def _producer(headers: Headers) -> tuple[str, Producer | None]:
     return check_name(id, "Producer-Id"), Producer(epoch, seq)
 
 
-def _fork(headers: Headers) -> Fork | None:
+def _fork(headers: Headers) -> ForkPoint | None:
     path, offset = headers.get("stream-forked-from"), headers.get("stream-fork-offset")
     sub_offset = _number(headers, "Stream-Fork-Sub-Offset")
     if path is None:
@@ -109,4 +109,4 @@ def _fork(headers: Headers) -> Fork | None:
     if not (source := unquote(path.partition(PATH)[2])):
         raise HttpError(400, f"Stream-Forked-From must be a path such as {PATH}name, not {path!r:.80}.")
     check_name(source, "A stream's name")
-    return Fork(source, None if offset is None else Offset.parse(offset), sub_offset or 0)
+    return ForkPoint(source, None if offset is None else Offset.parse(offset), sub_offset or 0)

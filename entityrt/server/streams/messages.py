@@ -1,4 +1,4 @@
-"""Bodies as stored messages, and back. Every message is stored as JSON text, so that entities can read it."""
+"""Splitting a body into messages, and joining them again. Each is stored as JSON text, which entities can read."""
 
 import json
 import re

@@ -113,7 +113,7 @@ async def test_an_offset_of_a_deleted_stream_does_not_point_into_its_successor(h
 
     assert (await http.get(S, params={"offset": old})).status_code == 410
     assert (await http.get(S)).json() == ["x", "y", "z"]
-    assert "secret" not in repr(await runtime.engine.services.store.read("stream:a/b"))
+    assert "secret" not in repr(await runtime.node.store.read("stream:a/b"))
 
 
 async def test_a_stream_of_html_cannot_run_as_a_page(http):

@@ -1,6 +1,6 @@
 import pytest
 
-from entityrt.server.streams.sweeping import sweep
+from entityrt.server.streams.transactions import sweep
 from tests.server.wire import refusal
 
 S = "/v1/stream/a"
@@ -25,7 +25,7 @@ async def test_reads_close_together_keep_a_stream_alive_without_each_writing(htt
     clock.advance(99.9)
 
     assert (await http.head(S)).status_code == 200
-    assert len(await runtime.engine.services.store.read("stream:a")) < 10
+    assert len(await runtime.node.store.read("stream:a")) < 10
 
 
 async def test_an_expired_stream_can_be_made_again(http, clock):
@@ -43,9 +43,9 @@ async def test_expired_streams_are_erased_though_nobody_asks_for_them(http, cloc
     clock.advance(8)
     await http.get("/v1/stream/renewed")
     clock.advance(8)
-    await sweep(runtime.engine.services)
+    await sweep(runtime.node)
 
-    assert [info.name for info in await runtime.engine.services.store.streams("stream:")] == [
+    assert [info.name for info in await runtime.node.store.streams("stream:")] == [
         "stream:long",
         "stream:renewed",
     ]

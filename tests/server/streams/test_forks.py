@@ -40,7 +40,7 @@ async def test_any_tree_of_forks_reads_like_lists_that_were_copied(http, runtime
         assert offsets[name] == sorted(set(offsets[name]))
     for name in lists:
         await http.delete(S + name)
-    assert await runtime.engine.services.store.streams("stream:") == []
+    assert await runtime.node.store.streams("stream:") == []
 
 
 async def test_a_deleted_source_is_gone_to_all_but_its_forks_until_they_go(http):

@@ -6,6 +6,7 @@ import tracemalloc
 from contextlib import AsyncExitStack, closing
 
 import httpx
+import pytest
 
 from entityrt import Runtime
 from entityrt.server import create_app, listening
@@ -117,6 +118,7 @@ async def connect(stack, live, wanted):
     return transport, reader
 
 
+@pytest.mark.slow
 async def test_a_thousand_readers_share_their_reads_and_a_stalled_one_holds_up_nobody(live, runtime, monkeypatch):
     allow_many_connections()
     await live.put(S, headers=TEXT)
@@ -127,7 +129,7 @@ async def test_a_thousand_readers_share_their_reads_and_a_stalled_one_holds_up_n
         (stalled, _), *others = connections
         stalled.pause_reading()
 
-        store, reads = runtime.engine.services.store, []
+        store, reads = runtime.node.store, []
         read = store.read
         monkeypatch.setattr(store, "read", lambda *args, **options: reads.append(args) or read(*args, **options))
         for _ in range(50):
@@ -137,6 +139,7 @@ async def test_a_thousand_readers_share_their_reads_and_a_stalled_one_holds_up_n
     assert len(reads) <= 100
 
 
+@pytest.mark.slow
 async def test_nothing_piles_up_for_a_stalled_reader_and_it_misses_nothing(live):
     size, count = 2**18, 120
     await live.put(S, headers=TEXT)

@@ -76,10 +76,10 @@ async def test_a_pruned_log_begins_with_the_rows_that_were_kept(http, runtime):
     await write(runtime, a="one")
     old = offset_of(await http.get(NOTES))
     await write(runtime, b="two", a=None, c="three")
-    services = runtime.engine.services
-    checkpoint = (await services.mirrors.latest(["db:notes/all"]))["db:notes/all"]
+    node = runtime.node
+    checkpoint = await node.view("db:notes/all")
     await write(runtime, c=None, d="four")
-    await services.store.prune("db:notes/all", pack(checkpoint))
+    await node.store.prune("db:notes/all", pack(checkpoint))
 
     first = await http.get(NOTES)
     rest = await http.get(NOTES, params={"offset": offset_of(first)})
