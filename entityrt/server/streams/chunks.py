@@ -7,9 +7,9 @@ from typing import Protocol
 from msgspec.structs import replace
 from pydantic_core import to_json
 
+from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.urls import is_url
 from entityrt.errors import DbNotFound, EntityNotFound, HistoryGone
-from entityrt.history.sources import stream_info
 from entityrt.log.events import Event
 from entityrt.log.store import StreamInfo
 from entityrt.node import LocalNode
