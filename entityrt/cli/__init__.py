@@ -1,4 +1,4 @@
-"""The `entityrt` command. It only parses and prints: all that it does is Python API first."""
+"""The `entityrt` command. It only parses arguments and prints results, and the Python API does the work."""
 
 from entityrt.cli.group import main
 

@@ -1,4 +1,4 @@
-"""Importing the code that `--app` and `--auth` name."""
+"""Imports the code that `--app` and `--auth` name."""
 
 import importlib
 import os
@@ -13,29 +13,33 @@ from typing import Any
 
 import entityrt
 from entityrt.agents import WORKER
-from entityrt.cli.errors import AppError
 from entityrt.cli.options import DEFAULT_APP
 from entityrt.entities.model.catalog import Catalog
 from entityrt.entities.model.registry import Registry
+from entityrt.errors import EntityRTError
 from entityrt.state.views import View
 
 
+class AppError(EntityRTError):
+    """The application or the auth hook cannot be imported, or is not the right kind of object."""
+
+
 def load_app(app: str) -> Registry:
-    """`app` is `module:name`. The module may be a file's path, and the name is `registry` unless given."""
+    """Import a registry given as `module:name`. The module may be a file's path. The name defaults to `registry`."""
     where, name = _split(app)
     what = f"the app {app!r}"
     module = _import(what, where, "Run `entityrt init` for a starter, or name yours with --app module:name.")
     try:
         found = attrgetter(name)(module)
     except AttributeError:
-        raise AppError(f"The app {app!r} has no {name!r}. {_way_out(module, where)}") from None
+        raise AppError(f"The app {app!r} has no {name!r}. {_suggestion(module, where)}") from None
     if not isinstance(found, Registry):
-        raise AppError(f"The app {app!r} is a {type(found).__name__}, not a Registry. {_way_out(module, where)}")
+        raise AppError(f"The app {app!r} is a {type(found).__name__}, not a Registry. {_suggestion(module, where)}")
     return found
 
 
 def load_auth_hook(hook: str) -> Callable[..., Any]:
-    """`hook` is `module:name`, and its module is found as an app's is."""
+    """Import a function given as `module:name`. The module is found in the same way as an application's."""
     where, _, name = hook.rpartition(":")
     if not where or not name:
         raise AppError(f"--auth takes module:name, such as auth:identify, not {hook!r}.")
@@ -50,10 +54,12 @@ def load_auth_hook(hook: str) -> Callable[..., Any]:
 
 
 def require_type(registry: Registry, name: str) -> None:
+    """Raise `UnknownType` unless the type is in the registry or is built in."""
     Catalog(registry.with_defaults(WORKER), View).require(name)
 
 
 def has_default_app() -> bool:
+    """Whether the current folder has the module that `--app` defaults to."""
     module = _split(DEFAULT_APP)[0]
     return Path(module, "__init__.py").is_file() or Path(f"{module}.py").is_file()
 
@@ -71,7 +77,7 @@ def _is_path(text: str) -> bool:
     return text.endswith(".py") or "/" in text or os.sep in text
 
 
-def _import(what: str, where: str, way_out: str) -> ModuleType:
+def _import(what: str, where: str, advice: str) -> ModuleType:
     folder, module = Path.cwd(), where
     if _is_path(where):
         path = Path(where).absolute()
@@ -82,17 +88,17 @@ def _import(what: str, where: str, way_out: str) -> ModuleType:
         return importlib.import_module(module)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
-            raise AppError(f"Cannot import {what}: there is no module {error.name!r} in {folder}. {way_out}") from error
-        raise AppError(f"Cannot import {what}: {type(error).__name__}: {error}{_place(error)}") from error
+            raise AppError(f"Cannot import {what}: there is no module {error.name!r} in {folder}. {advice}") from error
+        raise AppError(f"Cannot import {what}: {type(error).__name__}: {error}{_error_location(error)}") from error
 
 
-def _place(error: BaseException) -> str:
+def _error_location(error: BaseException) -> str:
     """The last line of the application's own code that the error passed through."""
     foreign = ("<", *entityrt.__path__, *map(sysconfig.get_path, ("stdlib", "purelib")))
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(foreign)]
     return f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
 
 
-def _way_out(module: ModuleType, where: str) -> str:
+def _suggestion(module: ModuleType, where: str) -> str:
     names = [name for name, value in vars(module).items() if isinstance(value, Registry)]
     return f"Did you mean {where}:{names[0]}?" if names else f"Add `registry = Registry()` to {where}."

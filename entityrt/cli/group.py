@@ -1,4 +1,7 @@
-"""The table of commands. A command's module is imported only when it runs, so that start-up stays quick."""
+"""The top-level command and the table of its subcommands.
+
+A subcommand's module is imported only when that subcommand runs, so `entityrt --help` starts quickly.
+"""
 
 import difflib
 import importlib
@@ -11,53 +14,57 @@ import click
 from entityrt.cli.options import shared_options
 
 
-class Listing(NamedTuple):
+class CommandEntry(NamedTuple):
+    """The module in this package that defines a subcommand, and the subcommand's line in `--help`."""
+
     module: str
     summary: str
 
 
 SECTIONS = {
     "Run": {
-        "init": Listing("starter", "Copy the starter application into this folder."),
-        "run": Listing("run", "Send a message, show the work as it happens, and print the response."),
-        "spawn": Listing("sending", "Create an entity."),
-        "send": Listing("sending", "Send a message without waiting for its run."),
-        "answer": Listing("sending", "Answer an entity that waits for one."),
-        "work": Listing("work", "Run the application, with no HTTP, until it is told to stop."),
-        "serve": Listing("serve", "Run the application behind HTTP, with the inspector."),
+        "init": CommandEntry("starter", "Copy the starter application into this folder."),
+        "run": CommandEntry("run", "Send a message, show the work as it happens, and print the response."),
+        "spawn": CommandEntry("messages", "Create an entity."),
+        "send": CommandEntry("messages", "Send a message without waiting for its run."),
+        "answer": CommandEntry("messages", "Give an answer to an entity that is waiting for one."),
+        "work": CommandEntry("daemons", "Run the application without an HTTP server, until it is stopped."),
+        "serve": CommandEntry("daemons", "Run the application with an HTTP server and the inspector."),
     },
-    "Look": {
-        "types": Listing("reports.types", "List entity types and their schemas."),
-        "ps": Listing("reports.ps", "List entities as a tree, with status and backlog."),
-        "log": Listing("reports.log", "Show the timeline of an entity or a db."),
-        "state": Listing("reports.state", "Show collections, now or at an earlier point."),
-        "diff": Listing("reports.diff", "Show what changed between two points."),
-        "why": Listing("reports.why", "Trace each write to a row back to its outside message."),
-        "replay": Listing("reports.replay", "Run recorded wakes with today's code, and compare."),
-        "failures": Listing("reports.failures", "List runs that failed for good."),
+    "Inspect": {
+        "types": CommandEntry("reports", "List entity types and their schemas."),
+        "ps": CommandEntry("ps", "List entities as a tree, with status and backlog."),
+        "log": CommandEntry("timeline", "Show the timeline of an entity or a db."),
+        "state": CommandEntry("reports", "Show collections, now or at an earlier point."),
+        "diff": CommandEntry("reports", "Show what changed between two points."),
+        "why": CommandEntry("reports", "Trace each write to a row back to the external message that caused it."),
+        "replay": CommandEntry("replay", "Run recorded wakes with the current code, and compare the results."),
+        "failures": CommandEntry("reports", "List runs that failed permanently."),
     },
     "Control": {
-        "cancel": Listing("lifecycle", "Interrupt a run and the child runs that it waits for."),
-        "pause": Listing("lifecycle", "Stop an entity from waking. It keeps its messages."),
-        "resume": Listing("lifecycle", "Let a paused entity go on."),
-        "kill": Listing("lifecycle", "Stop an entity and its children for good."),
-        "delete": Listing("lifecycle", "Erase the stored data of an entity and its children."),
-        "retry": Listing("lifecycle", "Send the message of a failed run again."),
+        "cancel": CommandEntry("control", "Interrupt a run and the child runs that it waits for."),
+        "pause": CommandEntry("control", "Stop an entity from waking. It keeps its messages."),
+        "resume": CommandEntry("control", "Resume a paused entity."),
+        "kill": CommandEntry("control", "Stop an entity and its children permanently."),
+        "delete": CommandEntry("control", "Erase the stored data of an entity and its children."),
+        "retry": CommandEntry("control", "Send the message of a failed run again."),
     },
-    "Keep": {
-        "fork": Listing("moving", "Copy an entity tree as it stood at an offset into a new store."),
-        "export": Listing("moving", "Write an entity tree's history as JSON Lines."),
-        "import": Listing("moving", "Read an export into the store."),
-        "check": Listing("upkeep", "Verify the log, and the caches against it."),
-        "backup": Listing("upkeep", "Make a consistent copy of the store."),
-        "prune": Listing("upkeep", "Remove old history and finished entities."),
-        "copy": Listing("copy", "Copy a whole store into another, such as SQLite into PostgreSQL."),
+    "Maintain": {
+        "fork": CommandEntry("archive", "Copy an entity tree, as it was at an offset, into a new store."),
+        "export": CommandEntry("archive", "Write an entity tree's history as JSON Lines."),
+        "import": CommandEntry("archive", "Read an export into the store."),
+        "check": CommandEntry("archive", "Verify the log, and the caches against it."),
+        "backup": CommandEntry("archive", "Make a consistent copy of the store."),
+        "prune": CommandEntry("archive", "Remove old history and finished entities."),
+        "copy": CommandEntry("archive", "Copy a whole store into another, such as SQLite into PostgreSQL."),
     },
 }
-COMMANDS = {name: listing for section in SECTIONS.values() for name, listing in section.items()}
+COMMANDS = {name: entry for section in SECTIONS.values() for name, entry in section.items()}
 
 
 class LazyGroup(click.Group):
+    """A click group whose subcommands are listed in `SECTIONS` and imported on demand."""
+
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would expand *, ?, ~ and %NAME% in every argument, which would change messages and URLs.
         return super().main(*args, **{"windows_expand_args": False, **options})
@@ -72,7 +79,7 @@ class LazyGroup(click.Group):
             close = difflib.get_close_matches(cmd_name, COMMANDS, n=1)
             ctx.fail(f"No such command {cmd_name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
         module = importlib.import_module(f"entityrt.cli.{COMMANDS[cmd_name].module}")
-        # Found by its name as a command, since `import` cannot be a function's.
+        # Search by the command's name, because no function can be named `import`.
         commands = (value for value in vars(module).values() if isinstance(value, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 
@@ -80,7 +87,7 @@ class LazyGroup(click.Group):
         width = max(map(len, COMMANDS))
         for title, section in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(name.ljust(width), listing.summary) for name, listing in section.items()])
+                formatter.write_dl([(name.ljust(width), entry.summary) for name, entry in section.items()])
 
 
 @click.group(
@@ -94,7 +101,7 @@ def main(**_shared: Any) -> None:
 
     An entity is written as its URL, /type/id, and a db as db:ID. The options below go before or after any command.
     """
-    if sys.stdin is None:  # A daemon may start us with it closed.
+    if sys.stdin is None:  # A service manager may start the process with stdin closed.
         sys.stdin = io.TextIOWrapper(io.BytesIO())
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

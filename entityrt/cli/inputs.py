@@ -1,4 +1,4 @@
-"""Values that people type: messages, args and answers."""
+"""Reads messages, args and answers from an argument, a file or stdin."""
 
 import functools
 import re
@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from entityrt.cli.errors import InputError
 from entityrt.cli.printing import clean
+from entityrt.errors import EntityRTError
 from entityrt.history.archive.files import Readable, json_in, name_of, read_lines
 from entityrt.limits import MAX_EVENT_BYTES
 
@@ -23,15 +23,19 @@ _BLANK_EDGES = re.compile(r"\A\s*\n|(?<!\s)\s+\Z")
 _LONGEST_INPUT = 8 * MAX_EVENT_BYTES  # Escapes and indentation make a file longer than the value that it holds.
 
 
+class InputError(EntityRTError, ValueError):
+    """An argument, or a file that an argument names, cannot be read."""
+
+
 @dataclass(frozen=True, slots=True)
-class Given:
-    """A value as the command line gives it: as an argument, in a file or on stdin."""
+class ValueArgument:
+    """A value that was given as an argument, in a file or on stdin."""
 
     text: str | None
     file: str | None
     is_json: bool
     piped: str = ""
-    """JSON that came on stdin with no `-` to announce it."""
+    """JSON that was piped to stdin without a `-` argument."""
 
     def __bool__(self) -> bool:
         return self.text is not None or self.file is not None or bool(self.piped)
@@ -41,30 +45,30 @@ class Given:
         """The file to read, if there is one."""
         if self.text == STDIN:
             return STDIN
-        if self.is_json and self.text and self.text.startswith("@"):  # No JSON starts with one.
+        if self.is_json and self.text and self.text.startswith("@"):  # No JSON text starts with @.
             return self.text.removeprefix("@")
         return self.file
 
     def read(self, what: str, from_text: Callable[[str], Any] = str) -> Any:
-        """None if there is no value. What is not JSON goes through `from_text`."""
+        """The value, or None if none was given. `from_text` converts plain text, and errors start with `what`."""
         if self.text is not None and self.file is not None:
             raise InputError(f"{what} was given twice, as an argument and with --file. Leave one out.")
         if self.source is not None:
-            source = readable(self.source)
-            if not (text := _read_text(source)):  # Most likely, whatever should have written it failed.
+            source = file_or_stdin(self.source)
+            if not (text := _read_text(source)):  # The program that should have written it probably failed.
                 raise InputError(f"{name_of(source)} is empty.")
             if self.is_json or self.source.lower().endswith(".json"):
                 return _parse(name_of(source), text)
             return from_text(_BLANK_EDGES.sub("", text))
         if self.piped:
-            return _parse(name_of(readable(STDIN)), self.piped)
+            return _parse(name_of(file_or_stdin(STDIN)), self.piped)
         if self.text is None:
             return None
         return _parse(what, self.text) if self.is_json else from_text(self.text)
 
 
 def value_argument(name: str) -> Callable[[Command], Command]:
-    """An optional argument with --file and --json-input, which reach the command together as a `Given`."""
+    """Add an optional argument, --file and --json-input. The command gets all three as one `ValueArgument`."""
 
     def decorate(function: Command) -> Command:
         @click.argument(name, required=False)
@@ -72,9 +76,11 @@ def value_argument(name: str) -> Callable[[Command], Command]:
         @click.option("--json-input", is_flag=True, help="The value is JSON, as in any FILE named *.json.")
         @functools.wraps(function)
         def with_value(*args: Any, file: str | None, json_input: bool, **params: Any) -> Any:
-            # --json-input promises a value, so with none on the line it can only be in the pipe.
+            # --json-input implies a value, so read stdin if neither an argument nor a file was given.
             is_piped = json_input and params[name] is None and file is None and not sys.stdin.isatty()
-            params[name] = Given(params[name], file, json_input, _read_text(readable(STDIN)) if is_piped else "")
+            params[name] = ValueArgument(
+                params[name], file, json_input, _read_text(file_or_stdin(STDIN)) if is_piped else ""
+            )
             return function(*args, **params)
 
         return with_value
@@ -82,15 +88,16 @@ def value_argument(name: str) -> Callable[[Command], Command]:
     return decorate
 
 
-def confirms(question: str) -> bool:
-    with _typing():
+def confirm(question: str) -> bool:
+    """Ask on stderr, and return whether the answer is yes."""
+    with _interruptible_read():
         click.echo(f"{clean(question)} [y/N] ", nl=False, err=True)
         return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
 @contextmanager
-def _typing() -> Iterator[None]:
-    """asyncio turns Ctrl-C into a cancellation, which a read from the keyboard would never notice."""
+def _interruptible_read() -> Iterator[None]:
+    """Let Ctrl-C interrupt a blocking read. asyncio would turn it into a cancellation, which the read never sees."""
     with ExitStack() as stack:
         if sys.stdin.isatty():
             handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -98,19 +105,19 @@ def _typing() -> Iterator[None]:
         yield
 
 
-def readable(file: str) -> Readable:
+def file_or_stdin(file: str) -> Readable:
     return sys.stdin.buffer if file == STDIN else file
 
 
 def _read_text(source: Readable) -> str:
-    """Empty if it is all blank."""
+    """Read the whole text. The result is empty if the text is only white space."""
     parts, size = [], 0
-    with _typing():
+    with _interruptible_read():
         for number, line in read_lines(source):
             parts.append(line)
             size += len(line)
             if size > _LONGEST_INPUT:
-                raise InputError(f"{name_of(source)}, line {number}: it has passed the limit of a value, 8 MiB.")
+                raise InputError(f"{name_of(source)}, line {number}: the text is over the limit for a value, 8 MiB.")
     text = "".join(parts)
     return text if text.strip() else ""
 

@@ -1,4 +1,7 @@
-"""What a command is given to work with, and what happens around it."""
+"""The `command` decorator, and the `Invocation` that it passes to each command.
+
+The decorator reads the shared options, runs the event loop, and turns errors into an exit status.
+"""
 
 import asyncio
 import errno
@@ -6,7 +9,7 @@ import functools
 import inspect
 import os
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, MutableMapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,7 +17,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from entityrt.cli import printing
-from entityrt.cli.logs import configure_logs
 from entityrt.cli.options import DEFAULT_APP, DEFAULT_STORE, shared_options, take_shared
 from entityrt.errors import EntityRTError, StoreError
 from entityrt.history.lookup import find
@@ -22,7 +24,7 @@ from entityrt.log.backends import opened
 from entityrt.log.locations import is_url
 from entityrt.log.store import Store
 
-# The commands that only read start much sooner without the engine, so it is imported where it is used.
+# Read-only commands start much faster without the engine, so it is imported inside the methods that need it.
 if TYPE_CHECKING:
     from entityrt.entities.model.registry import Registry
     from entityrt.runtime import Runtime
@@ -34,20 +36,20 @@ PIPE_CLOSED = 141
 
 @dataclass(frozen=True, slots=True)
 class Invocation:
-    """The shared options, and the things that they name."""
+    """The values of the shared options, with methods that open the application and the store that they name."""
 
     app: str | None = None
-    """None unless it was given."""
+    """None unless `--app` or its environment variable was given."""
     store: str = DEFAULT_STORE
     model: str | None = None
     log_level: str = "info"
     json: bool = False
 
     def registry(self) -> "Registry":
-        """Import the application."""
+        """Import the application and return its registry."""
         from entityrt.cli.apps import load_app
 
-        configure_logs(self.log_level, as_json=self.json)
+        _configure_logs(self.log_level, as_json=self.json)
         return load_app(self.app or DEFAULT_APP)
 
     @property
@@ -56,7 +58,7 @@ class Invocation:
         return {"model": self.model} if self.model else {}
 
     def runtime(self, **options: Any) -> "Runtime":
-        """The application on its store, not yet entered."""
+        """A runtime for the application and the store. The caller enters it."""
         from entityrt.runtime import Runtime
 
         registry = self.registry()
@@ -64,7 +66,7 @@ class Invocation:
         return Runtime(registry, self.store, settings=self.settings, **options)
 
     def check_model(self) -> None:
-        """A missing key is better told now than as the failure of a run."""
+        """Report an unknown model or a missing API key now, before a run can fail on it."""
         from entityrt.agents import check_model, model_name
 
         if name := model_name(self.model):
@@ -79,8 +81,8 @@ class Invocation:
             raise StoreError(f"There is no store at {self.store}. Check the path, or run the application first.")
 
     @asynccontextmanager
-    async def sender(self, type: str) -> AsyncIterator["Runtime"]:
-        """A runtime that runs no handler, for messages to a type that the application or the store knows."""
+    async def runtime_for_sending(self, type: str) -> AsyncIterator["Runtime"]:
+        """A runtime that runs no handler, for sending to an entity type that the application or the store knows."""
         from entityrt import Registry, Runtime
         from entityrt.cli.apps import has_default_app, require_type
 
@@ -91,13 +93,13 @@ class Invocation:
             yield runtime
 
     @asynccontextmanager
-    async def operator(self, url: str) -> AsyncIterator["Runtime"]:
-        """A runtime with no application, for orders to an entity that exists."""
+    async def runtime_for_control(self, url: str) -> AsyncIterator["Runtime"]:
+        """A runtime with no application, for cancelling, pausing or otherwise controlling an existing entity."""
         from entityrt import Registry, Runtime
 
         self.require_store()
-        configure_logs(self.log_level, as_json=self.json)
-        async with self.writing() as store:
+        _configure_logs(self.log_level, as_json=self.json)
+        async with self.open_for_writing() as store:
             await find(store, url)
             async with Runtime(Registry(), store, work=False) as runtime:
                 yield runtime
@@ -109,19 +111,19 @@ class Invocation:
         else:
             printing.line(text)
 
-    def writing(self) -> AbstractAsyncContextManager[Store]:
-        """The store, which is created if need be."""
+    def open_for_writing(self) -> AbstractAsyncContextManager[Store]:
+        """Open the store, and create it if it does not exist."""
         return opened(self.store)
 
-    def reading(self) -> AbstractAsyncContextManager[Store]:
-        """The store, which is neither created nor changed."""
+    def open_for_reading(self) -> AbstractAsyncContextManager[Store]:
+        """Open the store read-only."""
         return opened(self.store, read_only=True)
 
 
 def command(name: str | None = None, **settings: Any) -> Callable[[Callable[..., Any]], click.Command]:
-    """Make a command of a function, async or plain, that takes an `Invocation` and then its own parameters.
+    """Turn a function, async or plain, into a command. It takes an `Invocation` and then its own parameters.
 
-    It may return an exit status. An `EntityRTError` becomes one line on stderr.
+    The function may return an exit status. An `EntityRTError` is printed as one line on stderr.
     """
 
     def decorate(function: Callable[..., Any]) -> click.Command:
@@ -129,7 +131,7 @@ def command(name: str | None = None, **settings: Any) -> Callable[[Callable[...,
         def invoke(**params: Any) -> None:
             ctx = click.get_current_context()
             cli = Invocation(**take_shared(ctx, params))
-            ctx.exit(_status_of(lambda: function(cli, **params)))
+            ctx.exit(_exit_status(lambda: function(cli, **params)))
 
         made: click.Command = click.command(name or function.__name__, **settings)(invoke)
         made.params.extend(shared_options())
@@ -138,7 +140,7 @@ def command(name: str | None = None, **settings: Any) -> Callable[[Callable[...,
     return decorate
 
 
-def _status_of(work: Callable[[], Any]) -> int:
+def _exit_status(work: Callable[[], Any]) -> int:
     status = 0
     try:
         result = work()
@@ -170,3 +172,34 @@ def _first_message(error: BaseException) -> str:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     return " ".join(part.strip() for part in str(error).split("\n"))
+
+
+def _configure_logs(level: str, *, as_json: bool) -> None:
+    """Send log lines to stderr through structlog. Only the command line configures logging, never the library."""
+    import structlog
+
+    def printable(_logger: object, _method: str, event: MutableMapping[str, Any]) -> dict[str, Any]:
+        # Tracebacks keep their lines. The renderer prints other values with `repr`, which escapes them.
+        return {
+            printing.clean(key): printing.clean(value, keep_lines=key == "exception")
+            if isinstance(value, str)
+            else value
+            for key, value in event.items()
+        }
+
+    console = structlog.dev.ConsoleRenderer(
+        colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
+    )
+    rendering: list[Any] = [structlog.processors.JSONRenderer()] if as_json else [printable, console]
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            structlog.processors.format_exc_info,
+            *rendering,
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        # Look up stderr for each line, because the live display replaces it while the display is on screen.
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )

@@ -1,4 +1,4 @@
-"""The options that every command takes, and the kinds of option that several do."""
+"""The options that every command takes, and the option type for durations."""
 
 import re
 from typing import Any
@@ -14,6 +14,8 @@ _AMOUNT = r"(\d+(?:\.\d*)?|\.\d+)\s*(ms|[smhdw]?)"
 
 
 def shared_options() -> list[click.Parameter]:
+    """The options that may come before or after any command."""
+
     def option(name: str, help: str, **details: Any) -> click.Option:
         envvar = f"ENTITYRT_{name.upper().replace('-', '_')}"
         return click.Option([f"--{name}"], help=help, envvar=envvar, show_envvar=True, **details)
@@ -28,7 +30,10 @@ def shared_options() -> list[click.Parameter]:
 
 
 def take_shared(ctx: click.Context, params: dict[str, Any]) -> dict[str, Any]:
-    """Take out the shared options that were given. After the command beats before it, and both the environment."""
+    """Remove the shared options from `params`, and return those that were given.
+
+    An option after the command overrides one before the command, and both override the environment.
+    """
     before = ctx.find_root().params
     given = {}
     for name in (str(option.name) for option in shared_options()):
@@ -39,7 +44,9 @@ def take_shared(ctx: click.Context, params: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-class Seconds(click.ParamType):  # type: ignore[type-arg]  # Older releases of click cannot take one.
+class DurationType(click.ParamType):  # type: ignore[type-arg]  # Older releases of click take no type argument.
+    """A duration such as 90s or 30d, converted to seconds."""
+
     name = "duration"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:

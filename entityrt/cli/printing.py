@@ -1,4 +1,7 @@
-"""Printing. All text passes through `clean`, so what is stored can never act on a terminal."""
+"""Prints lines, JSON, tables, trees and progress bars.
+
+All text passes through `clean`, so stored text can never send commands to a terminal.
+"""
 
 import json
 import re
@@ -10,7 +13,9 @@ from typing import Any, NamedTuple
 import click
 from pydantic_core import to_jsonable_python
 
-# Controls, line separators, the marks that reorder text, and surrogates.
+from entityrt.entities.model.urls import parent_of
+
+# Control characters, line separators, bidirectional overrides and surrogates.
 _UNSAFE = "\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff"
 _IN_A_LINE = re.compile(f"[\x00-\x1f{_UNSAFE}]")
 _IN_LINES = re.compile(f"[\x00-\x08\x0b-\x1f{_UNSAFE}]")
@@ -31,14 +36,14 @@ def clean(text: str, *, keep_lines: bool = False) -> str:
 
 
 def as_text(value: Any, width: int | None = None) -> str:
-    """Text as it is and any other value as JSON, cut to `width` with an ellipsis."""
+    """Return a string unchanged and any other value as JSON, cut to `width` with an ellipsis."""
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=_jsonable)
     return text if width is None or len(text) <= width else f"{text[: width - 1]}…"
 
 
 def line(*parts: str | Styled, err: bool = False, end: bool = True) -> None:
     """Print the parts, with nothing between them, as exactly one line. Without `end`, more can follow on it."""
-    click.echo("".join(map(_paint, parts)), err=err, nl=end)
+    click.echo("".join(map(_render, parts)), err=err, nl=end)
 
 
 def lines(text: str, *, indent: int = 0, style: str = "", err: bool = False) -> None:
@@ -48,7 +53,7 @@ def lines(text: str, *, indent: int = 0, style: str = "", err: bool = False) -> 
 
 
 def note(text: str) -> None:
-    """Tell the person something that is not part of the command's result."""
+    """Print a hint on stderr. It is not part of the command's result."""
     line(Styled(text, "dim"), err=True)
 
 
@@ -63,12 +68,12 @@ def json_line(value: Any, *, indent: int | None = None) -> None:
 
 
 def clean_json(text: str) -> str:
-    """The same JSON, with what could act on a terminal escaped."""
+    """Escape the characters in JSON text that could act on a terminal. The value stays the same."""
     return _IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str | Styled]], *, title: str | None = None) -> None:
-    """On a terminal, cells wrap to fit. Elsewhere a row is one line, with nothing cut."""
+    """Print a table. On a terminal, cells wrap to fit. Elsewhere each row is one line, and nothing is cut."""
     if title is not None:
         line(Styled(title, "bold"))
     cells = [[_as_styled(cell) for cell in row] for row in rows]
@@ -77,7 +82,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str | Styled]], *, tit
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[int, int | None], None]]:
-    """A bar on stderr, if that is a terminal. Call what this gives with how much is done and the total, or None."""
+    """Show a bar if stderr is a terminal. Yields a function that takes the amount done and the total, if known."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
@@ -116,7 +121,7 @@ def _as_styled(part: str | Styled) -> Styled:
     return Styled(clean(part), "") if isinstance(part, str) else Styled(clean(part.text), part.style)
 
 
-def _paint(part: str | Styled) -> str:
+def _render(part: str | Styled) -> str:
     return _style(*_as_styled(part))
 
 
@@ -130,3 +135,30 @@ def _style(text: str, style: str) -> str:
 
 def _jsonable(value: Any) -> Any:
     return to_jsonable_python(value, bytes_mode="base64")
+
+
+class TreeLine(NamedTuple):
+    """One entity's line in a tree that is drawn with box characters."""
+
+    url: str
+    prefix: str
+    """The box characters before the entity's name."""
+    continuation: str
+    """The box characters for any further lines of text under the entity's name."""
+
+
+def tree_lines(urls: Iterable[str]) -> Iterator[TreeLine]:
+    """Lay out entities in the order given, with children under their parent. One with no listed parent is a root."""
+    children: dict[str, list[str]] = {url: [] for url in urls}
+    roots: list[str] = []
+    for url in children:
+        children.get(parent_of(url) or "", roots).append(url)
+
+    def walk(url: str, prefix: str, margin: str) -> Iterator[TreeLine]:
+        yield TreeLine(url, prefix, margin + ("│" if children[url] else " "))
+        for child in children[url]:
+            is_last = child == children[url][-1]
+            yield from walk(child, margin + ("└─ " if is_last else "├─ "), margin + ("   " if is_last else "│  "))
+
+    for root in roots:
+        yield from walk(root, "", "")

@@ -1,41 +1,121 @@
-"""`entityrt run`."""
+"""`entityrt run`, which runs the application, sends one message or flow action, and shows the work as it happens."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, nullcontext
+import sys
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import anyio
 import click
+from pydantic_core import from_json
 
-from entityrt.cli import live, printing
-from entityrt.cli.actions import action_options, session_address
+from entityrt.cli import printing
+from entityrt.cli.activity import Display, Notice, TreeActivity, TreeFollower, Update
 from entityrt.cli.apps import require_type
-from entityrt.cli.inputs import Given, value_argument
+from entityrt.cli.inputs import InputError, ValueArgument, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
-from entityrt.cli.live.feed import Feed
-from entityrt.cli.live.scene import Scene
-from entityrt.cli.options import Seconds
-from entityrt.cli.outcomes import outcome_of, print_outcome
-from entityrt.entities.model import records
+from entityrt.cli.messages import print_result, wait_for_result
+from entityrt.cli.options import DurationType
+from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.records import message as new_message
+from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, type_of
+from entityrt.errors import InvalidValue
 from entityrt.history.runs import last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
 
-_WATCHABLE_PACE = 0.02
-"""Seconds for each of the stand-in's words, when someone is looking."""
+if TYPE_CHECKING:
+    from entityrt.flows import Flow
+    from entityrt.flows.blocks import Action
+
+F = TypeVar("F", bound=Callable[..., Any])
+_STAND_IN_PACE = 0.02
+"""Seconds between the stand-in model's words on a terminal, so that a person can follow the run."""
+_FRAME_SECONDS = 0.04
+_LONGEST_ROW = 2000
+
+
+def _action_options(function: F) -> F:
+    for name, help in (
+        ("tenant", "For a flow: the session's tenant."),
+        ("org", "For a flow: the session's org."),
+        ("user", "For a flow: the session's user."),
+    ):
+        function = click.option(f"--{name}", f"{name}_id", metavar="ID", help=help)(function)
+    return click.option("--action", metavar="NAME", help="For a flow: the action, by default its first.")(function)
+
+
+@dataclass(frozen=True, slots=True)
+class SessionAddress:
+    """A flow's session, as the URL and the options name it."""
+
+    flow: "Flow"
+    id: str
+    user_id: str | None
+    org_id: str | None
+    tenant_id: str | None
+
+    @property
+    def url(self) -> str:
+        from entityrt.flows.addresses import session_url
+
+        return session_url(self.flow.kind, self.id, self.tenant_id)
+
+    def inbox_item(self, action: str | None, value: object) -> InboxItem:
+        """The request's message. Raises if the action is unknown or the input does not fit it."""
+        from entityrt.flows.records import Envelope
+
+        chosen = self.flow.action(next(iter(self.flow.actions)) if action is None else action)
+        envelope = Envelope(input=_action_input(chosen, value), user_id=self.user_id, org_id=self.org_id)
+        return new_message(self.url, envelope.model_dump(), chosen.name)
+
+    async def start(self, runtime: Runtime, item: InboxItem) -> str:
+        session = self.flow.session(
+            runtime, self.id, user_id=self.user_id, org_id=self.org_id, tenant_id=self.tenant_id
+        )
+        action = self.flow.action(item.type)
+        return (await session.start(action.name, action.load_input(item.payload["input"]))).id
+
+
+def _session_address(registry: Registry, url: str, action: str | None, **ids: str | None) -> SessionAddress | None:
+    """The session that the URL names, or None if the URL's type is not a flow."""
+    flow = registry.extensions.get("flows", {}).get(type_of(url))
+    if flow is None:
+        if action is not None or any(id is not None for id in ids.values()):
+            raise InputError(f"--action, --user, --org and --tenant are for flows, and {type_of(url)!r} is not one.")
+        return None
+    from entityrt.flows.addresses import check_id, session_at
+
+    id, tenant = session_at(url)
+    for name, given in {"session_id": id, **ids}.items():
+        check_id(given, name)
+    return SessionAddress(flow, id, ids["user_id"], ids["org_id"], ids["tenant_id"] or tenant)
+
+
+def _action_input(action: "Action", value: object) -> Any:
+    """Validate an action's input. If the action refuses the input as text, try that text as JSON."""
+    try:
+        return action.dump_input(value)
+    except InvalidValue:
+        with suppress(ValueError):
+            value = from_json(value, allow_inf_nan=False) if isinstance(value, str) else value
+    return action.dump_input(value)
 
 
 @command()
 @click.argument("url")
 @value_argument("message")
 @click.option("--type", metavar="TYPE", help="The message's type.")
-@action_options
-@click.option("--timeout", type=Seconds(), help="Stop waiting after this long. The run stays unfinished.")
+@_action_options
+@click.option("--timeout", type=DurationType(), help="Stop waiting after this long. The run stays unfinished.")
 @click.option("--quiet", "-q", is_flag=True, help="Print only the response.")
 async def run(
     cli: Invocation,
     url: str,
-    message: Given,
+    message: ValueArgument,
     type: str | None,
     action: str | None,
     timeout: float | None,
@@ -44,58 +124,105 @@ async def run(
 ) -> int:
     """Send MESSAGE to the entity at URL, show the work as it happens, and print the response.
 
-    With no MESSAGE, or with that of a run that is still unfinished, resume that run. Exits non-zero if it fails.
+    With no MESSAGE, or with the message of a run that is still unfinished, resume that run. Exits non-zero if it fails.
     For a flow, URL is /flow/session and MESSAGE is an action's input.
     """
     url, registry = canonical(url), cli.registry()
     require_type(registry, type_of(url))
-    session = session_address(registry, url, action, **ids)
+    session = _session_address(registry, url, action, **ids)
     url = session.url if session else url
-    mail = None
+    item = None
     if message or action:
         value = message.read("The message")
-        mail = session.mail(action or type, value) if session else records.message(url, value, type)
+        item = session.inbox_item(action or type, value) if session else new_message(url, value, type)
     else:
         cli.require_store()
     cli.check_model()
     is_shown = not (quiet or cli.json)
     settings = cli.settings
-    if is_shown and live.is_animated():
-        settings["stand_in_pace"] = _WATCHABLE_PACE
+    if is_shown and _is_interactive():
+        settings["stand_in_pace"] = _STAND_IN_PACE
 
-    async with cli.writing() as store:
-        # Looked up before the runtime starts, which could end the very run that this is to resume.
-        runs = await unfinished_runs(store, url, mail)
+    async with cli.open_for_writing() as store:
+        # Look before the runtime starts, because it might finish the run that this command should resume.
+        runs = await unfinished_runs(store, url, item)
         since = await store.archive.last_txid()
         if runs:
             printing.note(f"Resuming {printing.count(len(runs), 'unfinished run')} of {url}.")
-        elif mail is None:
+        elif item is None:
             runs, is_shown = [await last_run(store, url)], False
             printing.note(f"{url} has no unfinished run. This is how its last one ended.")
         async with Runtime(registry, store, settings=settings) as runtime:
-            if mail and not runs:
-                starting = session.start(runtime, mail) if session else runtime.send(url, mail.payload, type=type)
+            if item and not runs:
+                starting = session.start(runtime, item) if session else runtime.send(url, item.payload, type=type)
                 runs = [await starting]
-            with _reassuring():
+            with _note_if_interrupted():
                 async with _showing(runtime, url, since) if is_shown else nullcontext():
-                    outcomes = [await outcome_of(runtime, url, run, timeout) for run in runs]
-            for outcome in outcomes:
-                print_outcome(cli, outcome)
-    return 0 if all(outcome.status == "completed" for outcome in outcomes) else FAILED
-
-
-@asynccontextmanager
-async def _showing(runtime: Runtime, url: str, since: int) -> AsyncIterator[None]:
-    store = runtime.engine.services.store
-    scene = await Scene(store, await Schemas(store, runtime.registry).load(), url, since).load()
-    async with live.showing(Feed(store, url, since), scene, runtime.engine.services.tails):
-        yield
+                    results = [await wait_for_result(runtime, url, run, timeout) for run in runs]
+            for result in results:
+                print_result(cli, result)
+    return 0 if all(result.status == "completed" for result in results) else FAILED
 
 
 @contextmanager
-def _reassuring() -> Iterator[None]:
+def _note_if_interrupted() -> Iterator[None]:
     try:
         yield
     except asyncio.CancelledError:
         printing.note("Interrupted. Nothing is lost: the same command carries on from here.")
         raise
+
+
+def _is_interactive() -> bool:
+    if not sys.stdout.isatty():
+        return False
+    from rich.console import Console
+
+    return Console().is_interactive
+
+
+@asynccontextmanager
+async def _showing(runtime: Runtime, url: str, since: int) -> AsyncIterator[None]:
+    """Show the tree's activity while the block runs. If the block does not raise, its last events are shown too."""
+    store = runtime.node.store
+    activity = await TreeActivity(store, await Schemas(store, runtime.registry).load(), url, since).load()
+    follower = TreeFollower(store, url, since)
+    with _display(activity) as display, runtime.node.tails.watching(follower.grew):
+
+        async def frame() -> None:
+            updates = []
+            for logged in await follower.new_events():
+                updates += await activity.apply(logged.stream, logged.event)
+            display(updates)
+
+        async def frames() -> None:
+            while not ended.is_set():
+                await frame()
+                with anyio.move_on_after(_FRAME_SECONDS):
+                    await ended.wait()
+            await frame()
+
+        ended = anyio.Event()
+        display(list(activity.initial_updates()))
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(frames)
+            yield
+            ended.set()
+
+
+def _display(activity: TreeActivity) -> AbstractContextManager[Display]:
+    if not _is_interactive():
+        return nullcontext(_print_plain)
+    from entityrt.cli.terminal import terminal_display
+
+    return terminal_display(activity)
+
+
+def _print_plain(updates: Sequence[Update]) -> None:
+    """The display for a pipe or a file, which prints one line for each update."""
+    for update in updates:
+        if isinstance(update, Notice):
+            printing.line(f"{update.url} {update.text}" if update.url else update.text)
+        else:
+            fields = f" {printing.as_text(update.fields, _LONGEST_ROW)}" if update.fields else ""
+            printing.line(f"{update.stream} {update.operation} {update.collection} {update.key}{fields}")

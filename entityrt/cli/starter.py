@@ -1,10 +1,10 @@
-"""`entityrt init`."""
+"""`entityrt init`, which copies the starter application."""
 
 from pathlib import Path
 
 import entityrt
 from entityrt.cli import printing
-from entityrt.cli.errors import InputError
+from entityrt.cli.inputs import InputError
 from entityrt.cli.invocation import Invocation, command
 
 _NAME = "registry"
@@ -33,13 +33,14 @@ def init(cli: Invocation) -> None:
 
 
 def _starter() -> Path:
-    """A wheel carries it inside the package. A checkout has it beside the package."""
+    """The starter's folder, which is inside the package in a wheel and beside the package in a checkout."""
     package = Path(entityrt.__file__).parent
     packaged = package / "starter" / _NAME
     return packaged if packaged.is_dir() else package.parent / _NAME
 
 
 def _copy(source: Path, target: Path) -> bool:
+    """Copy a file unless the target exists, and return whether it was copied."""
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         with target.open("xb") as file:

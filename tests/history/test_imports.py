@@ -22,6 +22,6 @@ def test_each_export_is_what_a_type_checker_takes_it_for(package):
 
 
 def test_listing_entities_loads_none_of_the_rest_of_history():
-    program = "import sys, entityrt.cli.reports.ps; print(*sys.modules)"
+    program = "import sys, entityrt.cli.ps; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert not {"entityrt.history.results", "entityrt.entities.model.journal", "entityrt.runtime"} & set(loaded)

@@ -1,4 +1,4 @@
-"""How the reports put times, values, wakes and steps."""
+"""Formats times, row changes, wakes and steps for the commands that show history."""
 
 import shutil
 import sys
@@ -17,26 +17,26 @@ _NARROWEST = 40
 _IN_A_PIPE = 200
 
 
-def when(time: datetime) -> str:
-    """In the form that `--at` and `--from` take back."""
+def format_time(time: datetime) -> str:
+    """Format a time so that `--at` and `--from` accept it."""
     return time.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
-def room(used: int) -> int:
-    """How long a value may be, on a line that has this much on it already."""
+def width_left(used: int) -> int:
+    """The number of characters left for a value, on a line where `used` characters are taken."""
     return max(_NARROWEST, shutil.get_terminal_size().columns - used) if sys.stdout.isatty() else _IN_A_PIPE
 
 
 def wake_name(link: Link) -> str:
-    """As `replay --wake` takes it."""
+    """Name a wake by the number or id that `replay --wake` accepts."""
     return f"wake {link.number or link.wake}"
 
 
-def cause_of(link: Link) -> str:
+def cause_text(link: Link) -> str:
     return link.trigger.summary if link.trigger else "its cause was pruned or deleted"
 
 
-def change(field: FieldChange, width: int) -> str:
+def format_change(field: FieldChange, width: int) -> str:
     before, after = contrast(field.before, field.after, width)
     was = "(absent)" if field.change == "added" else before
     now = "(absent)" if field.change == "removed" else after
@@ -44,19 +44,19 @@ def change(field: FieldChange, width: int) -> str:
 
 
 def print_row_change(operation: str, row: Any, fields: Iterable[FieldChange], indent: int) -> None:
-    """An update field by field, and otherwise the row, if there is one."""
+    """Print the changed fields of an update, or the whole row of an insert or a delete."""
     if operation == "update":
         for field in fields:
-            printing.line(" " * indent, change(field, room(indent)))
+            printing.line(" " * indent, format_change(field, width_left(indent)))
     elif row is not None:
-        printing.line(" " * indent, brief(row, 4 * room(indent)))
+        printing.line(" " * indent, brief(row, 4 * width_left(indent)))
 
 
 def print_steps(steps: Iterable[StepInfo], indent: int) -> None:
     for step in steps:
         margin = " " * (indent + 2 * step.depth)
         if step.status == "completed":
-            result = Styled(f" → {brief(step.result, room(len(margin) + len(step.name) + 3))}", "dim")
+            result = Styled(f" → {brief(step.result, width_left(len(margin) + len(step.name) + 3))}", "dim")
         else:
             result = Styled(f" failed: {step.error}", "red") if step.error else Styled(" unfinished", "yellow")
         printing.line(margin, step.name, result)

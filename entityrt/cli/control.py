@@ -1,32 +1,35 @@
-"""`entityrt cancel`, `pause`, `resume`, `kill`, `delete` and `retry`. None needs the application."""
+"""`entityrt cancel`, `pause`, `resume`, `kill`, `delete` and `retry`. None of them imports the application."""
 
 import sys
 
 import click
 
-from entityrt.cli.errors import NotConfirmed
-from entityrt.cli.inputs import confirms
+from entityrt.cli.inputs import confirm
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import count
 from entityrt.entities.model.urls import canonical
-from entityrt.errors import RunNotFound
+from entityrt.errors import EntityRTError, RunNotFound
 from entityrt.history.lookup import find, subtree
 from entityrt.runtime import Runtime
+
+
+class NotConfirmed(EntityRTError):
+    """The user did not confirm an action that cannot be undone."""
 
 
 @command()
 @click.argument("url")
 @click.argument("run", required=False)
 async def cancel(cli: Invocation, url: str, run: str | None) -> None:
-    """Cancel RUN, or all that the entity has begun, with the child runs that they wait for.
+    """Cancel RUN, or every run that the entity has started, with the child runs that they wait for.
 
-    Whoever waits is told. Messages that are still queued go on.
+    Callers and parents that wait for these runs are told. Queued messages are still handled.
     """
     url = canonical(url)
-    async with cli.operator(url) as runtime:
+    async with cli.runtime_for_control(url) as runtime:
         runs = await runtime.cancel(url, run)
     if run and not runs:
-        raise RunNotFound(f"{url} has no unfinished run {run!r}. Leave it out to cancel all that has begun.")
+        raise RunNotFound(f"{url} has no unfinished run {run!r}. Leave RUN out to cancel every run that has started.")
     text = f"Cancelled {count(len(runs), 'run')} of {url}." if runs else f"{url} has no run under way."
     cli.report({"url": url, "cancelled": runs}, text)
 
@@ -36,7 +39,7 @@ async def cancel(cli: Invocation, url: str, run: str | None) -> None:
 async def pause(cli: Invocation, url: str) -> None:
     """Start no wake or step of the entity until it is resumed. It keeps its messages."""
     url = canonical(url)
-    async with cli.operator(url) as runtime:
+    async with cli.runtime_for_control(url) as runtime:
         await runtime.pause(url)
     cli.report({"url": url, "paused": True}, f"Paused {url}.")
 
@@ -44,9 +47,9 @@ async def pause(cli: Invocation, url: str) -> None:
 @command()
 @click.argument("url")
 async def resume(cli: Invocation, url: str) -> None:
-    """Let a paused entity go on."""
+    """Resume a paused entity."""
     url = canonical(url)
-    async with cli.operator(url) as runtime:
+    async with cli.runtime_for_control(url) as runtime:
         await runtime.resume(url)
     cli.report({"url": url, "paused": False}, f"Resumed {url}.")
 
@@ -54,33 +57,33 @@ async def resume(cli: Invocation, url: str) -> None:
 @command()
 @click.argument("url")
 async def kill(cli: Invocation, url: str) -> None:
-    """End an entity and its children for good. Their state and history stay."""
+    """Stop an entity and its children permanently. Their state and history are kept."""
     url = canonical(url)
-    async with cli.operator(url) as runtime:
+    async with cli.runtime_for_control(url) as runtime:
         killed = await runtime.kill(url)
-    cli.report({"url": url, "killed": killed}, f"Killed {_tree(url, len(killed) - 1)}.")
+    cli.report({"url": url, "killed": killed}, f"Killed {_describe_tree(url, len(killed) - 1)}.")
 
 
 @command()
 @click.argument("url")
 @click.option("--dbs", is_flag=True, help="Also erase the dbs that they made.")
-@click.option("--yes", "-y", is_flag=True, help="Do not ask.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
 async def delete(cli: Invocation, url: str, dbs: bool, yes: bool) -> None:
-    """Kill an entity and its children, and erase their stored data. It asks first."""
+    """Kill an entity and its children, and erase their stored data. The command asks for confirmation."""
     url = canonical(url)
     if not yes:
-        async with cli.reading() as store:
-            tree = _tree(url, len(await subtree(store, await find(store, url))) - 1)
-        if not confirms(f"Erase {tree}{', the dbs that they made,' if dbs else ''} and all history?"):
+        async with cli.open_for_reading() as store:
+            tree = _describe_tree(url, len(await subtree(store, await find(store, url))) - 1)
+        if not confirm(f"Erase {tree}{', the dbs that they made,' if dbs else ''} and all history?"):
             raise NotConfirmed("Nothing was deleted. Answer y, or pass --yes.")
-    async with cli.operator(url) as runtime:
+    async with cli.runtime_for_control(url) as runtime:
         erased = await runtime.delete(url, dbs=dbs)
     made = sum(not name.startswith("/") for name in erased)
     also = f", and {count(made, 'db')}" if made else ""
-    cli.report({"url": url, "deleted": erased}, f"Deleted {_tree(url, len(erased) - made - 1)}{also}.")
+    cli.report({"url": url, "deleted": erased}, f"Deleted {_describe_tree(url, len(erased) - made - 1)}{also}.")
 
 
-def _tree(url: str, children: int) -> str:
+def _describe_tree(url: str, children: int) -> str:
     return f"{url} with {count(children, 'child', 'children')}" if children else url
 
 
@@ -91,18 +94,18 @@ def _tree(url: str, children: int) -> str:
 async def retry(cli: Invocation, url: str, run: str | None, every: bool) -> None:
     """Send the message of a failed run again: RUN, or by default the entity's latest.
 
-    It prints the new run's id. `entityrt run URL`, or any process that runs the application, takes it from there.
+    It prints the new run's id. `entityrt run URL`, or any process that runs the application, then handles the message.
     """
     if run and every:
         raise click.UsageError("Give RUN or --all, not both.")
     url = canonical(url)
-    async with cli.operator(url) as runtime:
-        for failed in await _chosen(runtime, url, run, every):
+    async with cli.runtime_for_control(url) as runtime:
+        for failed in await _runs_to_retry(runtime, url, run, every):
             again = await runtime.retry(url, failed)
             cli.report({"url": url, "failed": failed, "run": again}, f"Sent the message of {failed} again, as {again}.")
 
 
-async def _chosen(runtime: Runtime, url: str, run: str | None, every: bool) -> list[str]:
+async def _runs_to_retry(runtime: Runtime, url: str, run: str | None, every: bool) -> list[str]:
     failures = await runtime.history.failures(url, limit=sys.maxsize)
     own = sorted((failed for failed in failures if failed.entity == url), key=lambda failed: failed.offset)
     if run:
@@ -110,5 +113,5 @@ async def _chosen(runtime: Runtime, url: str, run: str | None, every: bool) -> l
         return named if len(named) == 1 else [run]
     waiting = [failed.run for failed in own if not failed.retried]
     if not waiting:
-        raise RunNotFound(f"{url} has no failed run to send again. `entityrt failures` lists those that there are.")
+        raise RunNotFound(f"{url} has no failed run to send again. `entityrt failures` lists the failed runs.")
     return waiting if every else waiting[-1:]

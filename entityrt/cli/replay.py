@@ -1,4 +1,4 @@
-"""`entityrt replay`."""
+"""`entityrt replay`, which runs recorded wakes with the current code and prints the differences."""
 
 import bdb
 import sys
@@ -8,10 +8,10 @@ from itertools import groupby
 import click
 
 from entityrt.cli import printing
-from entityrt.cli.inputs import readable
+from entityrt.cli.formatting import print_steps
+from entityrt.cli.inputs import file_or_stdin
 from entityrt.cli.invocation import FAILED, INTERRUPTED, Invocation, command
 from entityrt.cli.printing import Styled
-from entityrt.cli.reports.wording import print_steps
 from entityrt.history.archive import open_export
 from entityrt.history.replay.reports import ReplayedWake, ReplayReport
 from entityrt.runtime import open_history
@@ -25,7 +25,7 @@ _STYLES = {"match": "green", "different": "bold red", "not replayable": "yellow"
 @click.option("--wake", "-w", metavar="N|ID", help="Only this wake: its number in `log`, its id, or `last`.")
 @click.option("--tree", is_flag=True, help="Also the wakes of all entities below it.")
 @click.option("--pdb", is_flag=True, help="Stop at the handler's first line, and where it raises.")
-@click.option("--all", "everything", is_flag=True, help="Every entity: the check before a deploy.")
+@click.option("--all", "everything", is_flag=True, help="Replay every entity, as a check before a deploy.")
 @click.option("--type", "-t", metavar="TYPE", help="With --all, only entities of this type.")
 @click.option("--from", "file", metavar="FILE", help="Read an export, or with -, stdin, in place of the store.")
 async def replay(
@@ -38,9 +38,9 @@ async def replay(
     type: str | None,
     file: str | None,
 ) -> int:
-    """Run recorded wakes with today's code, and compare their effects and responses with the record.
+    """Run recorded wakes with the current code, and compare their effects and responses with the record.
 
-    Handlers see own and shared state as it stood, and the recorded step results, clock and ids. No step
+    Handlers see their own and shared state as it was, and the recorded step results, clock and ids. No step
     runs, no model is called and nothing is written. The exit status is 1 if any wake differs.
     """
     if url and (everything or type):
@@ -51,10 +51,10 @@ async def replay(
         raise click.UsageError("Give an entity's URL, --all, or --from FILE.")
     async with AsyncExitStack() as stack:
         registry = cli.registry()
-        store = await stack.enter_async_context(open_export(readable(file))) if file else cli.store
+        store = await stack.enter_async_context(open_export(file_or_stdin(file))) if file else cli.store
         history = await stack.enter_async_context(open_history(store, registry, cli.settings))
         if cli.json and not pdb:
-            stack.enter_context(redirect_stdout(sys.stderr))  # What handlers print is no part of the JSON.
+            stack.enter_context(redirect_stdout(sys.stderr))  # Keep what handlers print out of the JSON.
         try:
             if url:
                 report = await history.replay(url, wake=wake, tree=tree, pdb=pdb)
@@ -66,11 +66,11 @@ async def replay(
     if cli.json:
         printing.json_line(report)
     else:
-        _print(report, with_steps=wake is not None)
+        _print_report(report, with_steps=wake is not None)
     return 0 if report.matches else FAILED
 
 
-def _print(report: ReplayReport, *, with_steps: bool) -> None:
+def _print_report(report: ReplayReport, *, with_steps: bool) -> None:
     is_short = len(report.wakes) <= _MATCHES_LISTED
     listed = [wake for wake in report.wakes if is_short or wake.verdict != "match" or wake.error]
     for entity, wakes in groupby(listed, lambda wake: wake.entity):

@@ -1,0 +1,272 @@
+"""What `entityrt run` shows while it waits: the current activity of an entity and its descendants.
+
+`TreeFollower` reads the tree's new events. `TreeActivity` applies each event to its model of the tree, and returns
+the updates that a display should print.
+"""
+
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pydantic_core import from_json
+
+from entityrt.agents import STAND_IN_NOTICE, Conversation
+from entityrt.agents import events as agent
+from entityrt.agents.choosing import STAND_IN
+from entityrt.cli.printing import as_text
+from entityrt.entities.model.journal import HANDLER, Entry, scope_of
+from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
+from entityrt.entities.model.urls import is_url
+from entityrt.history.events import dbs_written
+from entityrt.history.listing import busy_status, open_questions
+from entityrt.history.lookup import is_in_tree, urls_below
+from entityrt.history.reader import view_at
+from entityrt.history.results import StreamEvent
+from entityrt.history.schemas import Schemas
+from entityrt.history.wakes import step_name
+from entityrt.log.events import Event, Operation
+from entityrt.log.store import Store, pages
+from entityrt.state.schemas import DB, RESERVED, tables_of
+from entityrt.state.views import View
+
+_MEMORY = {table.type for table in tables_of(Conversation).values()}
+_LONGEST_NOTICE = 300
+
+
+@dataclass(frozen=True, slots=True)
+class RowWritten:
+    """A write to a row. `by` is the entity that made the write."""
+
+    stream: str
+    by: str | None
+    collection: str
+    key: str
+    operation: Operation
+    fields: dict[str, Any]
+    """The whole of a new row, or what an update changed."""
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A line of text about an entity, or about the whole run if `url` is None."""
+
+    url: str | None
+    text: str
+    style: str = ""
+    plain_only: bool = False
+    """Whether to leave the notice out on a terminal, where the tree or the log lines already show the same."""
+
+
+Update = RowWritten | Notice
+Display = Callable[[Sequence[Update]], None]
+
+
+class StreamedText(NamedTuple):
+    attempt: str
+    text: str
+
+
+@dataclass(slots=True)
+class EntityActivity:
+    """What one entity is doing."""
+
+    url: str
+    view: View
+    ended: str = "idle"
+    """How its last run ended."""
+    current_step: str = ""
+    tokens: int = 0
+    streaming: dict[str, StreamedText] = field(default_factory=dict)
+    """The text so far of each model request that is under way, by its step."""
+    last_text: str = ""
+
+    @property
+    def status(self) -> str:
+        return busy_status(self.url, self.view, held=True) or self.ended
+
+
+class TreeActivity:
+    """The state of an entity's tree, kept current from the commit `since` onwards."""
+
+    def __init__(self, store: Store, schemas: Schemas, url: str, since: int) -> None:
+        self.url = url
+        self.entities: dict[str, EntityActivity] = {}
+        self.uses_stand_in = False
+        self._store = store
+        self._schemas = schemas
+        self._since = since
+        self._dbs: dict[str, View] = {}
+
+    async def load(self) -> "TreeActivity":
+        """Load the entity and the descendants that it is waiting for."""
+        urls = [self.url]
+        for url in urls:
+            view = (await self._entity(url)).view
+            waits = [type for type in view.collections if type.startswith((awaited(""), asked("")))]
+            urls += dict.fromkeys(from_json(child) for type in waits for _, child in view.rows(type))
+        return self
+
+    def initial_updates(self) -> Iterator[Update]:
+        for entity in self.entities.values():
+            yield from _blocked_notices(entity.url, View(), entity.view)
+
+    async def apply(self, stream: str, event: Event) -> list[Update]:
+        entity = await self._entity(stream) if is_url(stream) else None
+        before = entity.view if entity else self._dbs.get(stream) or await self._view(stream)
+        if entity:
+            entity.view = before.apply([event])
+        else:
+            self._dbs[stream] = before.apply([event])
+        if event.type in _MEMORY or _is_flow_bookkeeping(event):
+            return []
+        if event.op == "emit":
+            return list(self._emit_notices(entity, event)) if entity else []
+        if event.type.startswith(RESERVED):
+            return list(_runtime_notices(entity, before, event)) if entity else []
+        return [await self._row(stream, before, event)] if event.data != before.get(event.type, event.key) else []
+
+    async def _entity(self, url: str) -> EntityActivity:
+        if url not in self.entities:
+            self.entities[url] = EntityActivity(url, await self._view(url))
+        return self.entities[url]
+
+    async def _view(self, stream: str) -> View:
+        return await view_at(self._store, stream, await self._store.offset_at(stream, self._since))
+
+    async def _row(self, stream: str, before: View, event: Event) -> RowWritten:
+        old, new = _fields(before.get(event.type, event.key)), _fields(event.data)
+        changed = {name: value for name, value in new.items() if name not in old or old[name] != value}
+        collection = await self._schemas.collection(stream, event.type)
+        return RowWritten(stream, event.entity, collection, event.key, event.operation, changed)
+
+    def _emit_notices(self, entity: EntityActivity, event: Event) -> Iterator[Notice]:
+        url, value = entity.url, event.value
+        step, attempt, _ = event.key.rsplit(":", 2)
+        match event.type, value:
+            case agent.TEXT, {"text": str(text)}:
+                # A new attempt's text replaces the text of the attempt that was interrupted.
+                so_far = entity.streaming.get(step)
+                entity.last_text = (so_far.text if so_far and so_far.attempt == attempt else "") + text
+                entity.streaming[step], entity.current_step = StreamedText(attempt, entity.last_text), ""
+            case agent.USAGE, {"input_tokens": int(read), "output_tokens": int(written)}:
+                entity.tokens += read + written
+                if value.get("model") == STAND_IN and not self.uses_stand_in:
+                    self.uses_stand_in = True
+                    yield Notice(None, STAND_IN_NOTICE, "yellow")
+                if (streaming := entity.streaming.pop(step, None)) and streaming.attempt == attempt:
+                    yield Notice(url, f"says: {streaming.text}", plain_only=True)
+            case agent.TOOL_CALL, {"tool": str(tool)}:
+                entity.current_step = f"calling {tool}"
+                yield Notice(url, f"calls {tool}", plain_only=True)
+            case agent.TOOL_RESULT, {"tool": str(tool)}:
+                entity.current_step = f"called {tool}"
+                if "error" in value:
+                    yield Notice(url, f"{tool} failed: {as_text(value['error'], _LONGEST_NOTICE)}", "yellow")
+            case agent.QUESTION, {"tool": str(tool), "args": args}:
+                yield Notice(url, f"wants to call {tool} with {as_text(args)}", "magenta")
+            case _:
+                yield Notice(url, f"{event.type} {as_text(value, _LONGEST_NOTICE)}", "dim")
+
+
+def _runtime_notices(entity: EntityActivity, before: View, event: Event) -> Iterator[Notice]:
+    """The notices for one of the runtime's own events."""
+    url = entity.url
+    if event.type == EntityCreated.TYPE:
+        yield Notice(url, "spawned", plain_only=True)
+    elif event.type in (ActiveWake.TYPE, ControlState.TYPE):
+        yield from _blocked_notices(url, before, entity.view)
+    elif event.type == InboxItem.TYPE and event.data:
+        entity.last_text = entity.last_text if before.size(InboxItem.TYPE) else ""
+        if (item := InboxItem.load(event.data)).kind == "message" and item.sender is None:
+            yield Notice(url, f"receives: {as_text(item.payload, _LONGEST_NOTICE)}", "bold")
+    elif event.type == Outcome.TYPE and event.data:
+        outcome = Outcome.load(event.data)
+        entity.ended, entity.current_step, entity.streaming = outcome.status, "", {}
+        yield Notice(url, f"{outcome.status}: {outcome.error}" if outcome.error else outcome.status, plain_only=True)
+    elif event.type == Entry.TYPE and event.data:
+        entry = Entry.load(event.data)
+        if entry.kind == "start" and scope_of(entry.step) == HANDLER and not entry.is_commit_call:
+            entity.current_step = entity.current_step if entity.tokens else step_name(entry.step).removeprefix("@")
+        elif entry.kind == "failure":
+            whose = f" of {step_name(entry.scope)}" if entry.scope else ""
+            error = as_text(str(entry.error), _LONGEST_NOTICE)
+            yield Notice(url, f"attempt {entry.attempt}{whose} failed: {error}", plain_only=True)
+
+
+def _blocked_notices(url: str, before: View, after: View) -> Iterator[Notice]:
+    """Notices for a new pause or question, each with the command that unblocks the entity."""
+    if ControlState.get(after) == ControlState("paused") != ControlState.get(before):
+        yield Notice(url, f"is paused. To go on: {shlex.join(['entityrt', 'resume', url])}", "magenta")
+    old, new = ({question.name for question in open_questions(view)} for view in (before, after))
+    for name in sorted(new - old):
+        yield Notice(url, f"waits for an answer: {shlex.join(['entityrt', 'answer', url, name, 'VALUE'])}", "magenta")
+
+
+def _is_flow_bookkeeping(event: Event) -> bool:
+    """Whether the event is a flow's internal record, as opposed to its state or its journal."""
+    if not event.type.startswith("flow:"):
+        return False
+    from entityrt.flows.records import JOURNAL
+    from entityrt.flows.storage import VERSION
+
+    is_state = event.type.endswith(("field", "entry")) and not event.key.endswith(VERSION)
+    return not (is_state or event.type == JOURNAL)
+
+
+def _fields(data: str | None) -> dict[str, Any]:
+    value = {} if data is None else from_json(data)
+    return value if isinstance(value, dict) else {"value": value}
+
+
+class TreeFollower:
+    """Reads the new events of an entity's tree, and of the dbs that the tree writes to, in commit order.
+
+    It reads only the streams that have grown, so the idle entities of a large tree cost nothing.
+    """
+
+    def __init__(self, store: Store, url: str, since: int) -> None:
+        self._store = store
+        self._url = url
+        self._since = since
+        self._cursors: dict[str, int] = {}
+        self._grown: set[str] = set()
+        self._must_check_all = True
+
+    def grew(self, streams: Iterable[str] | None) -> None:
+        if streams is None:
+            self._must_check_all = True
+        else:
+            self._grown.update(name for name in streams if name in self._cursors or is_in_tree(name, self._url))
+
+    async def new_events(self) -> list[StreamEvent]:
+        """The events that were committed since the last call, up to one consistent moment."""
+        if self._must_check_all:
+            self._must_check_all = False
+            self._grown.update([self._url, *await urls_below(self._store, self._url), *self._cursors])
+        if not self._grown:
+            return []
+        until = await self._store.archive.last_txid()
+        queue, self._grown = sorted(self._grown), set()
+        queued, items = set(queue), []
+        for stream in queue:
+            for event in await self._read(stream, until):
+                items.append(StreamEvent(stream, event))
+                dbs = sorted(dbs_written(event) - queued)
+                queue += dbs
+                queued.update(dbs)
+        # Within a commit, shared rows come first: they should be shown before the entity's "completed" line.
+        return sorted(items, key=lambda item: (item.event.txid, not item.stream.startswith(DB)))
+
+    async def _read(self, stream: str, until: int) -> list[Event]:
+        if stream not in self._cursors:
+            self._cursors[stream] = await self._store.offset_at(stream, self._since)
+        events = []
+        async for page in pages(self._store, stream, self._cursors[stream]):
+            events += [event for event in page if event.txid <= until]
+            if page[-1].txid > until:
+                self._grown.add(stream)
+                break
+        if events:
+            self._cursors[stream] = events[-1].offset
+        return events

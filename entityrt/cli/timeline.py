@@ -1,0 +1,386 @@
+"""`entityrt log`, which prints the timeline of an entity or a db.
+
+`EventFormatter` turns each event into lines and leaves out the runtime's bookkeeping. `TimelinePrinter` puts those
+lines under a heading for each day and each wake.
+"""
+
+import asyncio
+import sys
+from collections import deque
+from collections.abc import AsyncIterator, Iterator
+from contextlib import closing
+from datetime import date
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import click
+
+from entityrt.agents import events as agent
+from entityrt.cli import printing
+from entityrt.cli.formatting import COLOURS, cause_text, format_change, format_time, wake_name, width_left
+from entityrt.cli.invocation import Invocation, command
+from entityrt.cli.printing import Styled, as_text
+from entityrt.entities.model.journal import HANDLER, Effect, Entry
+from entityrt.entities.model.records import (
+    ActiveWake,
+    Answer,
+    CancelRequest,
+    ControlState,
+    DbCreated,
+    EntityCreated,
+    InboxItem,
+    Outcome,
+    Subscription,
+    Timer,
+)
+from entityrt.entities.model.sources import as_source
+from entityrt.entities.model.urls import is_url
+from entityrt.history import History
+from entityrt.history.causes import summary_of
+from entityrt.history.diffs import brief, changed_fields
+from entityrt.history.lookup import is_in_tree, time_of
+from entityrt.history.reader import BoundedCache
+from entityrt.history.results import Link, TimelineEvent
+from entityrt.history.wakes import call_label, depth_of, is_bookkeeping, step_name
+from entityrt.log.events import ERASURE
+from entityrt.state.schemas import DB, RESERVED
+
+T = TypeVar("T")
+_VALUES_REMEMBERED = 2000
+_LONGEST_VALUE = 200
+_SEND_VERBS = {InboxItem.TYPE: "send", Timer.TYPE: "send later", EntityCreated.TYPE: "spawn"}
+_GUTTER = len("1234567 00:00:00.000  ")
+_FLUSH_DELAY = 0.1
+"""Seconds without an event, after which a live timeline prints what it has held back."""
+_WAKES_REMEMBERED = 256
+
+
+@command()
+@click.argument("source")
+@click.option("--from", "start", metavar="OFFSET|TIME", help="Begin with this event, or at this time (UTC).")
+@click.option("--type", "-t", "types", metavar="TYPE", multiple=True, help="Only this event type or collection.")
+@click.option("--tree", is_flag=True, help="Merge in the entity's children and their dbs, in causal order.")
+@click.option("--follow", "-f", is_flag=True, help="Keep printing new events.")
+@click.option("--full", is_flag=True, help="Do not shorten long values.")
+@click.option("--limit", "-n", type=click.IntRange(1), help="Stop after this many events.")
+async def log(cli: Invocation, source: str, full: bool, limit: int | None, **selection: Any) -> None:
+    """Show the timeline of an entity or a db, grouped by wake. Times are in UTC.
+
+    With --json, print every stored event, one a line.
+    """
+    async with cli.open_for_reading() as store:
+        history = History(store)
+        if cli.json:
+            async for logged in _at_most(limit, history.events(source, **selection)):
+                printing.json_line(logged.to_dict() if selection["tree"] else logged.event.to_dict())
+            return
+        if selection["start"] is None:
+            await _note_pruned_start(history, source)
+        formatter = EventFormatter(
+            as_source(source).stream, tree=selection["tree"], full=full, filtered=bool(selection["types"])
+        )
+        with closing(TimelinePrinter(formatter, live=selection["follow"])) as timeline:
+            async for moment in _at_most(limit, history.timeline(source, **selection)):
+                timeline.add(moment)
+    if timeline.is_empty and selection["types"]:
+        printing.note("No event has that type. `entityrt state` names the collections, and --json shows every type.")
+    elif timeline.is_empty:
+        printing.note("No event to tell. --json also shows the runtime's own.")
+
+
+async def _note_pruned_start(history: History, source: str) -> None:
+    first = await anext(history.events(source), None)
+    if first and first.event.offset > 1:
+        printing.note(f"The history of {first.stream} begins at offset {first.event.offset}.")
+
+
+async def _at_most(limit: int | None, items: AsyncIterator[T]) -> AsyncIterator[T]:
+    taken = 0
+    async for item in items:
+        yield item
+        taken += 1
+        if taken == limit:
+            return
+
+
+class TimelineLine(NamedTuple):
+    """One line of a timeline. `depth` is how deeply its step is nested, and `place` is where to print it."""
+
+    verb: str
+    text: str = ""
+    style: str = ""
+    depth: int = 0
+    text_source: object = None
+    """Identifies streamed text. Consecutive pieces from the same source are printed as one line."""
+    place: Literal["as stored", "before its wake", "after its commit"] = "as stored"
+
+
+HEADING = TimelineLine("")
+"""A line that prints only its wake's heading, so that a wake with no effects is shown too."""
+
+
+class EventFormatter:
+    """Turns events, given in order, into the lines of a timeline."""
+
+    def __init__(self, source: str, *, tree: bool, full: bool, filtered: bool) -> None:
+        self.source = source
+        self.is_full = full
+        self._is_tree = tree and is_url(source)
+        self._is_filtered = filtered
+        self._width = sys.maxsize if full else _LONGEST_VALUE
+        self._commit = (0, 0)
+        """The last journal entry's txid, and the depth of the effects that commit with it."""
+        self._last: BoundedCache[tuple[object, ...], Any] = BoundedCache(_VALUES_REMEMBERED)
+        """The latest value seen of each row, and the latest emit seen of each scope."""
+
+    def shows(self, stream: str) -> bool:
+        """Whether a stream's events are in this timeline."""
+        if self._is_tree:
+            return stream.startswith(DB) or is_in_tree(stream, self.source)
+        return stream == self.source
+
+    def lines(self, moment: TimelineEvent) -> list[TimelineLine]:
+        event = moment.event
+        if event.op == "emit":
+            return list(self._emit(moment))
+        if event.type == Entry.TYPE and event.data:
+            lines = list(self._entry(moment, Entry.load(event.data)))
+        else:
+            line = self._row(moment) if moment.collection else self._runtime_row(moment)
+            txid, depth = self._commit
+            lines = [line._replace(depth=depth if txid == event.txid else 0)] if line else []
+        if self._is_filtered and not lines:  # --type asked for this event, so show even bookkeeping.
+            return [TimelineLine(event.operation, f"{event.type} {self._brief(event.value)}", "dim")]
+        return lines
+
+    def _brief(self, value: Any) -> str:
+        return brief(value, self._width)
+
+    def _remember(self, key: tuple[object, ...], value: Any) -> Any:
+        """Store a value, and return the one that it replaces."""
+        last = self._last.get(key)
+        self._last.put(key, value)
+        return last
+
+    def _row(self, moment: TimelineEvent) -> TimelineLine:
+        stream, event = moment.stream, moment.event
+        before, row = self._remember((stream, event.type, event.key), event.value), event.value
+        if before is not None and row is not None:
+            text = (
+                ", ".join(format_change(field, self._width // 2) for field in changed_fields(before, row))
+                or "no change"
+            )
+        else:
+            text = "" if row is None else self._brief(row)
+        where = f" in {stream}" if stream not in (self.source, event.entity) else ""
+        return TimelineLine(
+            event.operation, f"{moment.collection} {event.key!r}{where}  {text}", COLOURS[event.operation]
+        )
+
+    def _entry(self, moment: TimelineEvent, entry: Entry) -> Iterator[TimelineLine]:
+        event, scope, kind = moment.event, entry.scope, entry.kind
+        depth = depth_of(scope) + (not is_bookkeeping(scope))
+        self._commit = event.txid, depth
+        for effect in entry.effects:
+            if effect.stream and not self.shows(effect.stream):
+                yield _effect(effect, moment.shared.get(effect.stream, {}))._replace(depth=depth)
+        if kind == "start" and not is_bookkeeping(entry.step):
+            verb, _, name = call_label(entry.step).partition(" ")
+            yield TimelineLine(
+                verb, step_name(entry.step) if verb == "step" else name, "blue", depth, place="after its commit"
+            )
+        elif kind == "failure":
+            who = "the handler" if scope == HANDLER else call_label(scope)
+            yield TimelineLine("failed", f"attempt {entry.attempt} at {who}: {entry.error}", "red", depth)
+        elif kind == "result" and entry.error:
+            yield TimelineLine("failed", f"{call_label(scope)}: {entry.error}", "red", depth_of(scope))
+        elif kind == "result" and not is_bookkeeping(scope):
+            # A model's text was already shown as it streamed, and its recorded result is long.
+            was_streamed = (event.entity, event.key, scope) in self._last and isinstance(entry.value, dict)
+            result = "" if was_streamed else f" → {self._brief(entry.value)}"
+            yield TimelineLine(
+                "done", step_name(scope).lstrip("@") + result, "blue", depth_of(scope), place="after its commit"
+            )
+        elif kind == "end" and not self._is_filtered:
+            yield HEADING
+
+    def _emit(self, moment: TimelineEvent) -> Iterator[TimelineLine]:
+        event = moment.event
+        scope, _, number = event.key.rsplit(":", 2)
+        text_source, depth = (event.entity, event.wake, scope), depth_of(scope) + 1
+        # An attempt that resumes a parked one continues its numbering. An attempt that starts over repeats numbers.
+        last = self._remember(text_source, (event.attempt, int(number)))
+        if last and last[0] != event.attempt and int(number) <= last[1]:
+            text = f"the output of attempt {last[0]} above. Attempt {event.attempt} follows."
+            yield TimelineLine("superseded", text, "yellow", depth)
+        match event.type, event.value:
+            case agent.TEXT, {"text": str(text)}:
+                line = TimelineLine("says", text, "magenta", text_source=(text_source, event.attempt))
+            case agent.TOOL_CALL, {"tool": tool, "args": args}:
+                line = TimelineLine("calls", f"{tool} {self._brief(args)}", "magenta")
+            case agent.TOOL_RESULT, {"tool": tool, **rest}:
+                result = as_text(rest.get("error", rest.get("result")), self._width)
+                line = TimelineLine("gets", f"from {tool}: {result}", "magenta")
+            case agent.USAGE, {"model": model, "input_tokens": input, "output_tokens": output}:
+                line = TimelineLine("uses", f"{input} tokens in, {output} out, on {model}", "dim")
+            case type, value:
+                line = TimelineLine("emit", f"{type} {self._brief(value)}", "magenta")
+        yield line._replace(depth=depth)
+
+    def _runtime_row(self, moment: TimelineEvent) -> TimelineLine | None:
+        """The line for one of the runtime's own rows, or None if the row is only bookkeeping."""
+        event, value = moment.event, moment.event.value
+        is_own = event.entity == moment.stream
+        where = "" if moment.stream == self.source or is_own else f" ({moment.stream})"
+        match event.type, event.data:
+            case InboxItem.TYPE, str(data):
+                return self._inbox_item(moment, InboxItem.load(data))
+            case Outcome.TYPE, str(data):
+                outcome = Outcome.load(data)
+                if outcome.error:
+                    return TimelineLine(outcome.status, f"run {event.key}{where}: {outcome.error}", "bold red")
+                return TimelineLine("respond", self._brief(outcome.response), "bold green")
+            case EntityCreated.TYPE, str():
+                return TimelineLine("spawn", f"{moment.stream} {self._brief(value.get('args', {}))}", "cyan")
+            case DbCreated.TYPE, str():
+                return TimelineLine("create", moment.stream, "cyan")
+            case Timer.TYPE, str(data) if event.cause or event.op == "insert":
+                timer = Timer.load(data)
+                due = f", due {format_time(time_of(timer.due))}" if timer.due else ""
+                return TimelineLine("timer", f"{summary_of(timer.mail, self._width)}{due}{where}", "cyan")
+            case Subscription.TYPE, _ if event.op != "update":
+                return TimelineLine("observe" if event.data else "unobserve", event.key, "cyan")
+            case ActiveWake.TYPE, str() if value.get("waits"):
+                return TimelineLine("park", "", "yellow")
+            case Answer.TYPE, str():
+                return TimelineLine("answer", f"{value['name']!r}{where}: {self._brief(value.get('value'))}", "cyan")
+            case CancelRequest.TYPE, str():
+                return TimelineLine("cancel", f"run {value['run']}{where}: {value.get('reason', '')}", "yellow")
+            case ERASURE.type, _:
+                return TimelineLine("deleted", moment.stream, "bold red")
+            case ControlState.TYPE, _:
+                return TimelineLine(value["status"] if value else "resumed", moment.stream, "yellow")
+        return None
+
+    def _inbox_item(self, moment: TimelineEvent, item: InboxItem) -> TimelineLine | None:
+        sender = moment.event.entity
+        if sender is None or not self.shows(sender):
+            where = "" if moment.stream == self.source else f" ({moment.stream})"
+            return TimelineLine("inbox", summary_of(item, self._width) + where, "cyan", place="before its wake")
+        if item.kind != "message":
+            return None  # The spawn or the response already has a line.
+        type = f" {item.type!r}" if item.type else ""
+        return TimelineLine("send", f"to {moment.stream}{type}: {self._brief(item.payload)}", "cyan")
+
+
+def _effect(effect: Effect, collections: dict[str, str]) -> TimelineLine:
+    """The line for a write to a stream that is not in the timeline."""
+    if effect.type in _SEND_VERBS:
+        return TimelineLine(
+            _SEND_VERBS[effect.type],
+            effect.stream if effect.type == EntityCreated.TYPE else f"to {effect.stream}",
+            "cyan",
+        )
+    if effect.type.startswith(RESERVED):
+        return TimelineLine("create", effect.stream, "cyan")
+    collection = collections.get(effect.type) or effect.type.removeprefix("state:")
+    text = f"{collection} {effect.key!r} in {effect.stream}"
+    return TimelineLine(effect.verb, text, COLOURS.get(effect.verb, "yellow"))
+
+
+class TimelinePrinter:
+    """Prints a timeline. It holds some lines back, to show them in the order in which things happened."""
+
+    def __init__(self, formatter: EventFormatter, *, live: bool) -> None:
+        self._formatter = formatter
+        self._is_live = live
+        self._day: date | None = None
+        self._wake: tuple[str, str] | None = None
+        self._wakes_shown: deque[tuple[str, str]] = deque(maxlen=_WAKES_REMEMBERED)
+        self._text_source: object = None
+        self._flush_timer: asyncio.TimerHandle | None = None
+        self._held_message: tuple[TimelineEvent, TimelineLine] | None = None
+        """An inbox item's line. It is dropped if the item's wake comes next, because the heading says the same."""
+        self._held_entries: list[tuple[TimelineEvent, TimelineLine]] = []
+        """Journal entries' lines. An entry is stored before the effects in its commit, but happened after them."""
+
+    @property
+    def is_empty(self) -> bool:
+        return self._day is None
+
+    def add(self, moment: TimelineEvent) -> None:
+        if self._held_entries and self._held_entries[0][0].event.txid != moment.event.txid:
+            self._print_held_entries()
+        for line in self._formatter.lines(moment):
+            if line.place == "before its wake" and not self._formatter.is_full:
+                self._print_held_message(None)
+                self._held_message = moment, line
+            elif line.place == "after its commit":
+                self._held_entries.append((moment, line))
+            else:
+                self._print(moment, line)
+        if self._is_live:
+            if self._flush_timer:
+                self._flush_timer.cancel()
+            self._flush_timer = asyncio.get_running_loop().call_later(_FLUSH_DELAY, self._print_held)
+
+    def close(self) -> None:
+        self._print_held()
+        self._end_streamed_text()
+
+    def _print_held(self) -> None:
+        self._print_held_entries()
+        self._print_held_message(None)
+
+    def _print_held_entries(self) -> None:
+        ending, self._held_entries = self._held_entries, []
+        for moment, line in ending:
+            self._print(moment, line)
+
+    def _print_held_message(self, wake: Link | None) -> None:
+        """Print the inbox item that is held back, unless that item started this wake."""
+        if self._held_message:
+            (moment, line), self._held_message = self._held_message, None
+            if not (wake and (wake.entity, wake.wake) == (moment.stream, moment.event.key)):
+                self._print(moment, line)
+
+    def _print(self, moment: TimelineEvent, line: TimelineLine) -> None:
+        event, wake = moment.event, moment.wake
+        if wake and is_url(moment.stream) and not self._formatter.shows(wake.entity):
+            wake = None  # The sender is outside the timeline, so its wake gets no heading.
+        self._print_held_message(wake)
+        if line.text_source is None or line.text_source != self._text_source:
+            self._end_streamed_text()
+            self._print_headings(moment, wake)
+            if line is HEADING:
+                return
+            gutter = Styled(f"{event.offset:>7} {event.timestamp:%H:%M:%S.%f}"[:-3] + "  " * (line.depth + 1), "dim")
+            text = "" if line.text_source else line.text.rstrip()
+            if line.verb != "failed":
+                text = self._fitted(text, len(gutter.text) + len(line.verb) + 1)
+            printing.line(gutter, Styled(line.verb, line.style), " " * bool(line.text), text, end=not line.text_source)
+        if line.text_source:
+            self._text_source, margin = line.text_source, " " * (_GUTTER + 2 * line.depth + len(line.verb) + 1)
+            click.echo(printing.clean(line.text, keep_lines=True).replace("\n", f"\n{margin}"), nl=False)
+
+    def _fitted(self, text: str, used: int) -> str:
+        return printing.as_text(text, width_left(used)) if sys.stdout.isatty() and not self._formatter.is_full else text
+
+    def _end_streamed_text(self) -> None:
+        if self._text_source:
+            self._text_source = None
+            printing.line()
+
+    def _print_headings(self, moment: TimelineEvent, wake: Link | None) -> None:
+        if (day := moment.event.timestamp.date()) != self._day:
+            self._day = day
+            printing.line(Styled(f"{day} (UTC)", "dim"))
+        name = (wake.entity, wake.wake) if wake else None
+        if name != self._wake:
+            printing.line()
+            if wake and name:
+                cause: str | Styled = self._fitted(cause_text(wake), len(f"{wake_name(wake)} of {wake.entity}  "))
+                if name in self._wakes_shown:
+                    cause = Styled("continued", "dim")
+                printing.line(Styled(wake_name(wake), "bold cyan"), " of ", Styled(wake.entity, "bold"), "  ", cause)
+                self._wakes_shown.append(name)
+        self._wake = name
