@@ -1,4 +1,4 @@
-"""History's own errors."""
+"""The errors that history and the archive raise."""
 
 from entityrt.errors import EntityRTError
 
@@ -8,16 +8,16 @@ class WakeNotFound(EntityRTError, LookupError):
 
 
 class CopyFailed(EntityRTError):
-    """A store could not be copied whole. The message says what the target holds."""
+    """A store could not be copied completely. The message says what the target holds."""
 
 
 class UnreadableText(EntityRTError, ValueError):
-    """A file cannot be opened, or is not Unicode text."""
+    """A file cannot be opened, or does not hold Unicode text."""
 
 
 class BadExport(EntityRTError, ValueError):
-    """A file is not a whole export. The message names the line."""
+    """A file is not a complete and valid export. The message names the line."""
 
 
 class FileInTheWay(EntityRTError):
-    """A file cannot be made where it was asked for."""
+    """A file cannot be written at the given path, as when another file is already there."""

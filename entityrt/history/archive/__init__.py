@@ -1,4 +1,4 @@
-"""Moving and keeping history: forks, exports, checks, backups and retention."""
+"""Operations on a store as a whole: forks, exports, imports, checks, backups and retention."""
 
 from entityrt.history.archive.checks import CheckReport, Problem
 from entityrt.history.archive.copies import Copied

@@ -1,4 +1,8 @@
-"""An entity's tree and all that it uses, cut at one commit."""
+"""Copies streams out of a store.
+
+A fork or an export copies one entity's tree at a consistent cut (`cut_at`, `parts_of`). `copy_store`
+copies a whole store into an empty one, as when an application moves from SQLite to PostgreSQL.
+"""
 
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
@@ -10,6 +14,7 @@ from typing import Any, Literal
 import anyio
 
 from entityrt.entities.model.catalog import CATALOG, PublishedType
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import OWN, Entry
 from entityrt.entities.model.records import EntityCreated
 from entityrt.entities.model.urls import is_url, type_of
@@ -27,15 +32,15 @@ from entityrt.state.schemas import DB
 
 Stage = Literal["copying", "verifying"]
 CopyProgress = Callable[[Stage, int, int], None]
-"""Hears how many events a stage has done, and of how many."""
+"""Called with the stage, the number of events that it has done, and the total."""
 
-_LONGEST_LEASE = 10.0
-"""Seconds to wait for the lease of a process that was killed to run out."""
+_LEASE_WAIT_SECONDS = 10.0
+"""How long to wait for the lease of a killed process to expire."""
 
 
 @dataclass(frozen=True, slots=True)
 class Copied:
-    """What a fork, an export or an import holds."""
+    """The contents of a fork, an export or an import."""
 
     url: str
     streams: dict[str, int]
@@ -45,7 +50,7 @@ class Copied:
 
 @dataclass(frozen=True, slots=True)
 class ConsistentCut:
-    """Streams as they stood just after one commit. No event in it was caused by one that is left out."""
+    """A set of streams as they were just after one commit, so that no event is included without its causes."""
 
     url: str
     heads: dict[str, int]
@@ -58,11 +63,12 @@ class ConsistentCut:
 
 
 async def cut_at(store: Store, url: str, txid: int) -> ConsistentCut:
+    """Find where an entity's tree, and each stream that the tree uses, stood just after the commit `txid`."""
     heads, events = {}, 0
-    for stream in await _reach(store, url):
+    for stream in await _streams_used(store, url):
         header, head = await store.archive.header(stream), await store.offset_at(stream, txid)
         if header.base and head <= header.start:
-            raise HistoryGone(f"{url} uses {stream}, whose history was pruned beyond that point. Choose a later one.")
+            raise HistoryGone(f"{url} uses {stream}, whose history was pruned beyond that point. Choose a later point.")
         if head > header.origin:
             heads[stream] = head
             events += head - header.start
@@ -72,6 +78,7 @@ async def cut_at(store: Store, url: str, txid: int) -> ConsistentCut:
 
 
 async def parts_of(store: Store, cut: ConsistentCut) -> AsyncIterator[Header | StreamPage]:
+    """Read a cut's streams in the form that `Archive.restore` takes. Raises `HistoryGone` at a gap."""
     for stream, head in cut.heads.items():
         offset = 0
         async for part in dump(store, stream, head):
@@ -91,14 +98,14 @@ async def parts_of(store: Store, cut: ConsistentCut) -> AsyncIterator[Header | S
 
 
 async def publish_types(store: Store, types: Mapping[str, PublishedType], now: float) -> None:
-    """Add the types that the store does not know, so that their state can be read with no application."""
+    """Add the entity types that the store lacks, so that their state can be read without the application."""
     view = await view_at(store, CATALOG)
     if records := [type.record(name) for name, type in types.items() if not PublishedType.get(view, name)]:
         await store.commit([Commit({CATALOG: Append(records)}, now)])
 
 
 async def _header_at(store: Store, header: Header, head: int) -> Header:
-    """What the stream waited for then, which is not what it waits for now if it has moved on."""
+    """Return the header as it was at offset `head`. A stream that has grown since may now wait for other things."""
     stream = header.stream
     if not is_url(stream) or (await store.heads([stream]))[stream] == head:
         return header
@@ -106,41 +113,41 @@ async def _header_at(store: Store, header: Header, head: int) -> Header:
     return header_for(stream, view)._replace(base=header.base, origin=header.origin)
 
 
-async def _reach(store: Store, url: str) -> list[str]:
-    """The entity, those under it, all that they ever read, and so on for the entities among those."""
+async def _streams_used(store: Store, url: str) -> list[str]:
+    """List the entity and, transitively, every descendant and every stream that one of them reads."""
     found, seen = [url], {url}
     for stream in found:
         if is_url(stream):
-            news = await _used_by(store, stream) - seen
-            found += sorted(news)
-            seen |= news
+            new = await _used_directly(store, stream) - seen
+            found += sorted(new)
+            seen |= new
     return found
 
 
-async def _used_by(store: Store, url: str) -> set[str]:
+async def _used_directly(store: Store, url: str) -> set[str]:
     used = set(await urls_below(store, url))
     used.update((await store.archive.header(url)).watches)
     async for page in pages(store, url, types=[Entry.TYPE, EntityCreated.TYPE]):
         for event in page:
             if event.type == EntityCreated.TYPE:
-                used.update(_dbs_in(event.value))
-            elif event.data and '"reads"' in event.data:
-                used.update(name for look in Entry.load(event.data).looks for name in look.reads)
+                used.update(_dbs_in_args(event.value))
+            elif event.data and '"reads"' in event.data and (entry := decode(event, Entry)):
+                used.update(name for read in entry.looks for name in read.reads)
     return used - {OWN}
 
 
-def _dbs_in(args: Any) -> Iterator[str]:
-    """An entity that has yet to wake has read nothing, but its args say what it will."""
+def _dbs_in_args(args: Any) -> Iterator[str]:
+    """Find the db references in spawn arguments, which cover an entity that has not woken and read them yet."""
     if isinstance(args, dict) and args.keys() == {"id", "schema"} and isinstance(args["id"], str):
         yield DB + args["id"]
     elif isinstance(args, dict | list):
         for part in args.values() if isinstance(args, dict) else args:
-            yield from _dbs_in(part)
+            yield from _dbs_in_args(part)
 
 
 @dataclass(frozen=True, slots=True)
 class StoreCopy:
-    """What was copied, and found to be the same in both stores."""
+    """The number of streams and events that were copied and verified."""
 
     streams: int
     events: int
@@ -149,10 +156,10 @@ class StoreCopy:
 async def copy_store(
     source: str | os.PathLike[str], target: str | os.PathLike[str], *, progress: CopyProgress | None = None
 ) -> StoreCopy:
-    """Copy every stream, all or none, then read both stores again and compare them.
+    """Copy every stream atomically, then read both stores again and compare them.
 
-    Pending messages, parked wakes and timers are events, so they go on in the target. The source is
-    only read. No application may be running on it, or the two would part ways.
+    Pending messages, parked wakes and timers are events, so they continue in the target. The source is
+    only read. No application may be running on the source, or the two stores would diverge.
     """
     async with AsyncExitStack() as stores:
         original = await stores.enter_async_context(opened(source, read_only=True))
@@ -163,30 +170,33 @@ async def copy_store(
                 f"{describe(target)} is not empty: an application has run on it, or it was copied into. "
                 "Nothing was written. Choose a new store."
             )
-        copying = _Copying(original, copy, await original.archive.last_txid(), progress or (lambda *_: None))
-        return await copying.run(describe(source), describe(target))
+        copier = _StoreCopier(original, copy, await original.archive.last_txid(), progress or (lambda *_: None))
+        return await copier.run(describe(source), describe(target))
 
 
-async def _require_stopped(store: Store, shown: str) -> None:
-    """A process that was killed is still a member for a few seconds. One that runs shows itself by beating."""
+async def _require_stopped(store: Store, label: str) -> None:
+    """Raise if a node is running on the store.
+
+    A killed process keeps its lease for a few seconds, so this waits to see whether the lease is renewed.
+    """
     first = until = await store.archive.in_use_until()
-    with anyio.move_on_after(_LONGEST_LEASE):
+    with anyio.move_on_after(_LEASE_WAIT_SECONDS):
         while until is not None and until == first:
             await anyio.sleep(0.05)
             until = await store.archive.in_use_until()
     if until is not None:
-        raise CopyFailed(f"An application is running on {shown}. Nothing was written. Stop it first.")
+        raise CopyFailed(f"An application is running on {label}. Nothing was written. Stop it first.")
 
 
 @dataclass(frozen=True, slots=True)
-class _Copying:
+class _StoreCopier:
     original: Store
     copy: Store
     last_txid: int
     progress: CopyProgress
 
     async def run(self, source: str, target: str) -> StoreCopy:
-        # Offsets stand in for events here, which spares a pass. Pruned ones count as done at once.
+        # Summing the heads avoids a pass to count the events. Pruned events count as done at once.
         total = sum([head async for _, head in _heads(self.original)])
         await self.copy.archive.restore(self._parts(total, source))
         streams = events = done = 0
@@ -197,7 +207,7 @@ class _Copying:
                     f"{stream} in {target} differs from the original. Do not use that copy: "
                     "make sure that nothing is running on either store, and copy again into a new one."
                 )
-            await self._bring_snapshots(stream)
+            await self._copy_snapshots(stream)
             streams, events, done = streams + 1, events + count, done + head
             self.progress("verifying", done, total)
         return StoreCopy(streams, events)
@@ -212,8 +222,8 @@ class _Copying:
         if await self.original.archive.last_txid() != self.last_txid:
             raise CopyFailed(f"{source} changed while it was copied. Nothing was written. Stop the application first.")
 
-    async def _bring_snapshots(self, stream: str) -> None:
-        """They are only caches, but without them each entity's first wake would read its whole history."""
+    async def _copy_snapshots(self, stream: str) -> None:
+        """Snapshots are only caches, but without them each entity's first wake would read its whole history."""
         for offset in await self.original.archive.snapshots(stream):
             snapshot, _, _ = await self.original.load(stream, offset)
             if snapshot:
@@ -229,13 +239,13 @@ async def _heads(store: Store) -> AsyncIterator[tuple[str, int]]:
 
 
 async def _digest(store: Store, stream: str, until: int | None) -> tuple[bytes, int]:
-    """A hash of all that a stream holds, however the store cuts it into pages, and its number of events."""
+    """Return a hash of a stream's contents that does not depend on page sizes, and the number of its events."""
     digest, count = blake2b(), 0
     async for part in dump(store, stream, until):
         if isinstance(part, Header):
             digest.update(repr(part).encode())
         else:
-            facts = [(event, part.marks.get(event.offset)) for event in part.events]
-            digest.update("".join(map(repr, facts)).encode())
-            count += len(facts)
+            marked = [(event, part.marks.get(event.offset)) for event in part.events]
+            digest.update("".join(map(repr, marked)).encode())
+            count += len(marked)
     return digest.digest(), count

@@ -1,4 +1,6 @@
-"""The export format, and writing it: JSON Lines, with a title, each stream and then its events, and an end.
+"""The export format, with its writer and its reader.
+
+An export is JSON Lines: a title line, then each stream's line followed by its events, then an end line.
 
 {"entityrt": "export", "version": 1, "url": "/debate/a", "types": {...}}
 {"stream": "/debate/a", "head": 2, "kind": "debate"}
@@ -33,7 +35,7 @@ from entityrt.state.values import dumps, explain
 
 VERSION = 1
 _CHECKPOINT_BYTES = 3 * 256 * 1024
-_EXACT = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+_STRICT = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
 
 Count = Annotated[int, Field(ge=0, le=2**53)]
 Time = Annotated[float, Field(ge=0, lt=253402300800)]  # Up to the year 9999, where datetimes end.
@@ -43,7 +45,7 @@ L = TypeVar("L")
 _adapter: Any = cache(TypeAdapter)
 
 
-@with_config(_EXACT)
+@with_config(_STRICT)
 class TitleLine(TypedDict):
     entityrt: Literal["export"]
     version: int
@@ -51,7 +53,7 @@ class TitleLine(TypedDict):
     types: dict[str, Any]
 
 
-@with_config(_EXACT)
+@with_config(_STRICT)
 class StreamLine(TypedDict):
     stream: str
     head: Count
@@ -60,16 +62,16 @@ class StreamLine(TypedDict):
     watches: NotRequired[list[str]]
     origin: NotRequired[Count]
     base: NotRequired[Count]
-    """The events up to here were pruned, and the checkpoint lines that follow stand for them."""
+    """The events up to this offset were pruned. The checkpoint lines that follow hold the state there."""
 
 
-@with_config(_EXACT)
+@with_config(_STRICT)
 class CheckpointLine(TypedDict):
     checkpoint: str
     """A piece of the base snapshot, in base64."""
 
 
-@with_config(_EXACT)
+@with_config(_STRICT)
 class EventLine(TypedDict):
     offset: Count
     type: str
@@ -82,16 +84,16 @@ class EventLine(TypedDict):
     mark: NotRequired[str]
     value: NotRequired[Any]
     text: NotRequired[str]
-    """In place of `value`, where parsing that and writing it again would not give the stored text."""
+    """Replaces `value` when parsing and serializing the value would change the stored text."""
 
 
-@with_config(_EXACT)
+@with_config(_STRICT)
 class EndLine(TypedDict):
     end: dict[Literal["streams", "events"], Count]
 
 
 async def write_lines(cut: ConsistentCut, parts: AsyncIterable[Header | StreamPage]) -> AsyncIterator[str]:
-    """The export's text, in pieces of whole lines."""
+    """Yield the export's text, in chunks of whole lines."""
     types = {name: from_json(type.dump()) for name, type in cut.types.items()}
     yield dumps(TitleLine(entityrt="export", version=VERSION, url=cut.url, types=types)) + "\n"
     async for part in parts:
@@ -127,12 +129,12 @@ def _event_line(event: Event, mark: str | None) -> str:
         line["mark"] = mark
     if data is None:
         return dumps(line) + "\n"
-    if _survives_parsing(data):
+    if _round_trips(data):
         return f'{dumps(line)[:-1]},"value":{data}}}\n'
     return dumps(line | {"text": data}) + "\n"
 
 
-def _survives_parsing(data: str) -> bool:
+def _round_trips(data: str) -> bool:
     try:
         return dumps(from_json(data)) == data
     except ValueError:
@@ -140,7 +142,10 @@ def _survives_parsing(data: str) -> bool:
 
 
 class ExportReader:
-    """Its `types` and `copied` are known once `parts` has ended."""
+    """Parses an export and validates every line, so that only a complete, well-formed log is restored.
+
+    `types` and `copied` are complete once `parts` has been read to its end.
+    """
 
     def __init__(self, file: Readable) -> None:
         self.types: dict[str, PublishedType] = {}
@@ -157,56 +162,57 @@ class ExportReader:
         return Copied(self._url, self._heads, self._events)
 
     async def parts(self) -> AsyncIterator[Header | StreamPage]:
+        """Yield each stream's header and pages. Raises `BadExport` at the first line that is wrong."""
         self._read_title()
-        while "end" not in (line := self._next()):
-            for part in self._stream(self._as(StreamLine, line, "a stream's first line")):
+        while "end" not in (line := self._next_object()):
+            for part in self._read_stream(self._validate(StreamLine, line, "a stream's first line")):
                 yield part
-        if self._as(EndLine, line, "the end")["end"] != {"streams": len(self._heads), "events": self._events}:
+        if self._validate(EndLine, line, "the end")["end"] != {"streams": len(self._heads), "events": self._events}:
             self._refuse(f"it counts {dumps(line['end'])}, so some lines before it are missing")
         if self._next_text() is not None:
             self._refuse("it comes after the export's end")
 
     def _read_title(self) -> None:
-        line = self._next()
+        line = self._next_object()
         if line.get("entityrt") != "export":
             self._refuse("this is not how an export begins. Make one with `entityrt export URL`")
         version = line.get("version")
         if isinstance(version, int) and version != VERSION:
             self._refuse(f"the export has version {version}, not {VERSION}. Upgrade entityrt to read it")
-        title = self._as(TitleLine, line, "the title")
+        title = self._validate(TitleLine, line, "the title")
         self._url = title["url"]
         self.types = {
-            name: self._as(PublishedType, type, f"the type {name!r}") for name, type in title["types"].items()
+            name: self._validate(PublishedType, type, f"the type {name!r}") for name, type in title["types"].items()
         }
 
-    def _stream(self, line: StreamLine) -> Iterator[Header | StreamPage]:
+    def _read_stream(self, line: StreamLine) -> Iterator[Header | StreamPage]:
         stream, head = line["stream"], line["head"]
         self._check_name(stream, line.get("kind"))
         pieces = []
-        while "checkpoint" in (following := self._next()):
-            pieces.append(self._as(CheckpointLine, following, "a checkpoint")["checkpoint"])
-        base = self._base(line["base"], "".join(pieces)) if "base" in line else None
+        while "checkpoint" in (following := self._next_object()):
+            pieces.append(self._validate(CheckpointLine, following, "a checkpoint")["checkpoint"])
+        base = self._read_checkpoint(line["base"], "".join(pieces)) if "base" in line else None
         watches, origin = tuple(line.get("watches", ())), line.get("origin", 0)
         header = Header(stream, line.get("kind"), line.get("due"), watches, base, origin)
         if head <= max(header.start, origin):
             self._refuse(f"{stream} has no events to follow")
         yield header
-        yield from self._pages(header, head, following)
+        yield from self._read_pages(header, head, following)
         self._heads[stream] = head
         self._events += head - header.start
 
-    def _pages(self, header: Header, head: int, first: dict[str, Any]) -> Iterator[StreamPage]:
+    def _read_pages(self, header: Header, head: int, first: dict[str, Any]) -> Iterator[StreamPage]:
         events: list[Event] = []
         marks: dict[int, str] = {}
         txid = size = 0
         for offset in range(header.start + 1, head + 1):
             expected = f"event {offset} of {header.stream}"
-            line = self._as(EventLine, first if offset == header.start + 1 else self._next(), expected)
+            line = self._validate(EventLine, first if offset == header.start + 1 else self._next_object(), expected)
             if line["offset"] != offset:
                 self._refuse(f"it has offset {line['offset']}, where {expected} should be")
             if line["txid"] < txid or (line["op"] == "erase") != (offset == header.origin):
                 self._refuse(f"its txid or op cannot follow on from the earlier events of {header.stream}")
-            events.append(self._event(line))
+            events.append(self._read_event(line))
             if "mark" in line:
                 marks[offset] = line["mark"]
             txid, size = line["txid"], size + self._size
@@ -214,15 +220,15 @@ class ExportReader:
                 yield StreamPage(header.stream, events, marks)
                 events, marks, size = [], {}, 0
 
-    def _event(self, line: EventLine) -> Event:
+    def _read_event(self, line: EventLine) -> Event:
         data = dumps(line["value"]) if "value" in line else line.get("text")
         cause = line.get("entity"), line.get("wake")
         event = Event(line["offset"], line["type"], line["key"], line["op"], data, line["txid"], line["time"], *cause)
-        if flaw := value_problem(event):
-            self._refuse(f"the event {flaw}")
+        if problem := value_problem(event):
+            self._refuse(f"the event {problem}")
         return event
 
-    def _base(self, offset: int, encoded: str) -> StoredSnapshot:
+    def _read_checkpoint(self, offset: int, encoded: str) -> StoredSnapshot:
         try:
             base = StoredSnapshot(offset, base64.b64decode(encoded))
         except ValueError:
@@ -240,7 +246,7 @@ class ExportReader:
         except (InvalidUrl, InvalidValue) as error:
             self._refuse(str(error).rstrip("."))
 
-    def _next(self) -> dict[str, Any]:
+    def _next_object(self) -> dict[str, Any]:
         text = self._next_text()
         if not self._number:
             raise BadExport(f"{self._name} is empty, so nothing was imported.")
@@ -249,7 +255,7 @@ class ExportReader:
         return self._parse(text)
 
     def _next_text(self) -> str | None:
-        """The next line that is not blank."""
+        """Return the next line that is not blank, or None at the end of the file."""
         for number, text in self._lines:
             self._number, self._size = number, len(text)
             if text.strip():
@@ -269,12 +275,12 @@ class ExportReader:
             self._refuse("it is not a JSON object")
         return line
 
-    def _as(self, shape: type[L], line: object, expected: str) -> L:
+    def _validate(self, shape: type[L], line: object, expected: str) -> L:
         try:
             checked: L = _adapter(shape).validate_python(line)
         except ValidationError as error:
             self._refuse(f"it should be {expected}, but {explain(error)}")
         return checked
 
-    def _refuse(self, why: str) -> NoReturn:
-        raise BadExport(f"{self._name}, line {self._number}: {why}. Nothing was imported.")
+    def _refuse(self, reason: str) -> NoReturn:
+        raise BadExport(f"{self._name}, line {self._number}: {reason}. Nothing was imported.")

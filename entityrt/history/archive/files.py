@@ -1,4 +1,4 @@
-"""Making files that appear whole or not at all."""
+"""File handling: writing a file atomically, and reading users' text files in any Unicode encoding."""
 
 import codecs
 import io
@@ -22,8 +22,8 @@ Readable = str | os.PathLike[str] | BinaryIO
 
 CUT_OFF = "it is cut off"
 
-_PLACE = re.compile(r"at line (\d+) column (\d+)$")
-_QUOTED = 20
+_ERROR_POSITION = re.compile(r"at line (\d+) column (\d+)$")
+_QUOTED_CHARACTERS = 20
 _LONGEST_LINE = 8 * MAX_EVENT_BYTES  # Escaping can make an event's text six times as long.
 _NOT_TEXT = {
     SQLITE_MAGIC: "is a SQLite database, not a text file. Name a store with --store.",
@@ -31,38 +31,38 @@ _NOT_TEXT = {
     b"PK\x03\x04": "is a zip archive. Unpack it first.",
 }
 
-# Text is decoded in blocks. Marking what does not decode, where raising would, lets us name its line.
-_MARK = "entityrt.mark"
-_MARKED = re.compile("\udc80")
-codecs.register_error(_MARK, lambda error: ("\udc80", error.end))
+# Text is decoded in blocks, so a decoding error could not name its line. This handler leaves a marker instead.
+_ERROR_HANDLER = "entityrt.mark"
+_UNDECODED = re.compile("\udc80")
+codecs.register_error(_ERROR_HANDLER, lambda error: ("\udc80", error.end))
 
 
 @contextmanager
 def new_file(where: str | os.PathLike[str], *, replace: bool = False) -> Iterator[Path]:
-    """A path to write to, which becomes `where` on success. No database is ever replaced."""
+    """Yield a temporary path that is renamed to `where` if the block succeeds. A database is never replaced."""
     path = Path(where)
     if replace and (path.is_char_device() or path.is_fifo()):
         yield path
         return
     if not path.parent.is_dir():
         raise FileInTheWay(f"Cannot write {path}: there is no folder {path.parent}.")
-    _require_room(path, replace)
-    draft = path.with_name(f".entityrt-{secrets.token_hex(4)}.part")
+    _require_free(path, replace)
+    partial = path.with_name(f".entityrt-{secrets.token_hex(4)}.part")
     try:
-        yield draft
-        _sync(draft)
-        _require_room(path, replace)  # Writing may have taken long.
-        draft.replace(path)
+        yield partial
+        _sync(partial)
+        _require_free(path, replace)  # Another file may have appeared while this one was written.
+        partial.replace(path)
         with suppress(OSError):  # Not every system can sync a folder.
             _sync(path.parent)
     except OSError as error:
         raise FileInTheWay(f"Cannot write {path}: {error.strerror}.") from error
     finally:
         for suffix in ("", "-wal", "-shm", "-journal"):
-            Path(f"{draft}{suffix}").unlink(missing_ok=True)
+            Path(f"{partial}{suffix}").unlink(missing_ok=True)
 
 
-def _require_room(path: Path, replace: bool) -> None:
+def _require_free(path: Path, replace: bool) -> None:
     if Path(f"{path}-wal").exists() or (path.exists() and not (replace and _is_replaceable(path))):
         raise FileInTheWay(f"{path} exists already, and is left as it is. Choose another name, or remove it first.")
 
@@ -83,22 +83,23 @@ def _sync(path: Path) -> None:
 
 
 def name_of(file: Readable) -> str:
+    """Return the name by which error messages refer to a file."""
     return os.fspath(file) if isinstance(file, str | os.PathLike) else str(getattr(file, "name", "the input"))
 
 
 def read_lines(file: Readable) -> Iterator[tuple[int, str]]:
-    """Numbered lines that end in "\\n" if in anything, from UTF-8, UTF-16 or UTF-32, with or without a BOM."""
+    """Yield numbered lines from UTF-8, UTF-16 or UTF-32, with or without a BOM. Line endings become "\\n"."""
     name = name_of(file)
     try:
         with ExitStack() as stack:
             binary = stack.enter_context(open(file, "rb")) if isinstance(file, str | os.PathLike) else file
-            peeked = _Peeked(binary)
-            encoding = _encoding_of(name, peeked.start)
-            text = io.TextIOWrapper(io.BufferedReader(peeked), encoding, _MARK)
+            source = _PeekedFile(binary)
+            encoding = _encoding_of(name, source.start)
+            text = io.TextIOWrapper(io.BufferedReader(source), encoding, _ERROR_HANDLER)
             for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                 if len(line) == _LONGEST_LINE:
                     raise UnreadableText(f"{name}, line {number}: it is over {_LONGEST_LINE:,} characters long.")
-                if _MARKED.search(line):
+                if _UNDECODED.search(line):
                     raise UnreadableText(
                         f"{name}, line {number}: it is not {encoding.removesuffix('-sig').upper()} text. "
                         "Either it is cut off or in another encoding: save it as UTF-8."
@@ -109,29 +110,29 @@ def read_lines(file: Readable) -> Iterator[tuple[int, str]]:
 
 
 def json_in(text: str) -> Any:
-    """Raises `ValueError` with the reason and the place, and what stands there, such as a comment or NaN."""
+    """Parse strict JSON. The `ValueError` gives the reason, the position and the text there, such as a comment."""
     data = text.removeprefix("\ufeff").rstrip().encode(errors="surrogateescape")
     try:
         return from_json(data, allow_inf_nan=False)
     except ValueError as error:
         reason = str(error)
-        place = _PLACE.search(reason)
-        if place is None or reason.startswith("EOF"):
+        position = _ERROR_POSITION.search(reason)
+        if position is None or reason.startswith("EOF"):
             raise ValueError(reason.replace("EOF", CUT_OFF, 1)) from None
-        line, column = map(int, place.groups())
+        line, column = map(int, position.groups())
         found = data.split(b"\n")[line - 1][column - 1 :].decode(errors="replace")
-        raise ValueError(f"{reason}, where it has {found[:_QUOTED]!r}" if found else reason) from None
+        raise ValueError(f"{reason}, where it has {found[:_QUOTED_CHARACTERS]!r}" if found else reason) from None
 
 
 def _encoding_of(name: str, start: bytes) -> str:
-    for magic, complaint in _NOT_TEXT.items():
+    for magic, advice in _NOT_TEXT.items():
         if start.startswith(magic):
-            raise UnreadableText(f"{name} {complaint}")
+            raise UnreadableText(f"{name} {advice}")
     return json.detect_encoding(start)
 
 
-class _Peeked(io.RawIOBase):
-    """A file whose `start` can be looked at before it is read, even if it is a pipe, which cannot seek."""
+class _PeekedFile(io.RawIOBase):
+    """Wraps a file so that its first bytes, `start`, can be inspected without seeking, which a pipe cannot do."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -150,7 +151,7 @@ class _Peeked(io.RawIOBase):
 
     def _read(self, size: int) -> bytes:
         data = b"" if self._has_ended else self._file.read(size)
-        # A terminal tells of its end only once, so asking again would wait for a second Ctrl-D.
+        # A terminal signals the end of input only once, so reading again would wait for a second Ctrl-D.
         if len(data) < size and self._file.isatty():
             self._has_ended = True
         return data

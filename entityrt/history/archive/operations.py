@@ -1,4 +1,7 @@
-"""`StoreArchive`: the archive's operations on one store. None of them needs the application's code."""
+"""The archive's entry points: `StoreArchive`, and the functions that open one.
+
+None of these operations needs the application's code.
+"""
 
 import os
 import tempfile
@@ -28,9 +31,10 @@ Location = str | os.PathLike[str]
 
 
 class StoreArchive:
-    """Only `import_`, `prune` and `check(rebuild=True)` write to the store. All work beside a running application.
+    """Forks, exports, imports, checks, prunes and backs up one store, even while an application runs on it.
 
-    A store tells only other processes of a write, so a runtime that shares this one is told through `announce`.
+    Only `import_`, `prune` and `check(rebuild=True)` write to the store. A store reports a write only to
+    other processes, so a runtime that shares this `Store` object passes `announce` to be told as well.
     """
 
     def __init__(
@@ -41,38 +45,38 @@ class StoreArchive:
         self._announce = announce
 
     async def fork(self, url: str, *, at: Point | None = None, into: Location) -> Copied:
-        """Copy an entity, its children and all that they use into a new store, as they stood at a point.
+        """Copy an entity, its descendants and the streams that they use into a new store, as they were at a point.
 
-        `at` is an offset of the entity's or a time. It is taken to the end of its commit, since no part
-        of a commit can stand without the rest.
+        `at` is one of the entity's offsets, or a time. It is rounded up to the end of its commit, because
+        commits are atomic.
         """
         cut = await self._cut(url, at)
         async with _new_store(into) as store:
             await store.archive.restore(parts_of(self._store, cut))
-            await self._settle(store, cut.heads, cut.types)
+            await self._finish_restore(store, cut.heads, cut.types)
         return cut.copied
 
     async def export(self, url: str, file: Location | TextIO) -> Copied:
-        """Write all that replay needs for an entity's tree as JSON Lines, in flat memory."""
+        """Write an entity's tree, with all that replaying it needs, as JSON Lines. Memory use is bounded."""
         cut = await self._cut(url, None)
         lines = write_lines(cut, parts_of(self._store, cut))
         if isinstance(file, str | os.PathLike):
-            with new_file(file, replace=True) as draft, draft.open("w", encoding="utf-8", newline="") as text:
+            with new_file(file, replace=True) as partial, partial.open("w", encoding="utf-8", newline="") as text:
                 await _write(lines, text)
         else:
             await _write(lines, file)
         return cut.copied
 
     async def import_(self, file: Readable) -> Copied:
-        """Read an export into the store: all of it, or on any error, nothing."""
+        """Load an export into the store. On any error, nothing is imported."""
         reader = ExportReader(file)
         await self._store.archive.restore(reader.parts())
-        await self._settle(self._store, reader.copied.streams, reader.types)
+        await self._finish_restore(self._store, reader.copied.streams, reader.types)
         await self._announce()
         return reader.copied
 
     async def check(self, *, rebuild: bool = False, progress: CheckProgress | None = None) -> CheckReport:
-        """Verify the log, and every cache against it. With `rebuild`, make the caches anew."""
+        """Verify the log, and check every cache against the log. With `rebuild`, also rebuild the caches."""
         report = await (checks.rebuild if rebuild else checks.check)(self._store, progress)
         await self._announce()
         return report
@@ -86,10 +90,10 @@ class StoreArchive:
         dbs: bool = False,
         dry_run: bool = False,
     ) -> Pruned:
-        """Remove the events that are `older_than` an age. Current state stays, and all that unfinished work needs.
+        """Remove the events that are `older_than` an age. Current state is kept, as is all that unfinished work needs.
 
-        With `finished`, also erase each entity tree that has had nothing to do for that long, and with `dbs`,
-        the dbs that it made. `type` narrows both to entities of one type. With no age, everything is kept.
+        With `finished`, also erase each entity tree that has been idle for that long, and with `dbs`, the dbs
+        that the tree created. `type` limits both to entities of one type. With neither age, nothing is removed.
         """
         if type is not None:
             (await Schemas(self._store).load()).catalog.require(type)
@@ -99,9 +103,9 @@ class StoreArchive:
         return pruned
 
     async def backup(self, path: Location) -> None:
-        """Copy the whole store, as it stands at one moment, to a new SQLite file."""
-        with new_file(path) as draft:
-            await self._store.archive.backup(str(draft))
+        """Write a consistent copy of the whole store to a new SQLite file."""
+        with new_file(path) as partial:
+            await self._store.archive.backup(str(partial))
 
     async def _cut(self, url: str, at: Point | None) -> ConsistentCut:
         store = self._store
@@ -114,7 +118,8 @@ class StoreArchive:
         (event,) = await store.read(info.name, offset - 1, limit=1)
         return await cut_at(store, info.name, event.txid)
 
-    async def _settle(self, store: Store, heads: Mapping[str, int], types: Mapping[str, PublishedType]) -> None:
+    async def _finish_restore(self, store: Store, heads: Mapping[str, int], types: Mapping[str, PublishedType]) -> None:
+        """Publish the entity types of restored streams, and build their caches."""
         await publish_types(store, types, self._clock.now())
         for stream, head in heads.items():
             await make_caches(store, stream, head)
@@ -122,7 +127,7 @@ class StoreArchive:
 
 @asynccontextmanager
 async def open_archive(location: Location, *, read_only: bool = True) -> AsyncIterator[StoreArchive]:
-    """The archive of a store, with no application. A file that this creates appears only if the block succeeds."""
+    """Open a store's archive without an application. A new store's file appears only if the block succeeds."""
     is_new = not read_only and not os.path.exists(location)
     async with _new_store(location) if is_new else opened(location, read_only=read_only) as store:
         yield StoreArchive(store)
@@ -130,7 +135,7 @@ async def open_archive(location: Location, *, read_only: bool = True) -> AsyncIt
 
 @asynccontextmanager
 async def open_export(file: Readable) -> AsyncIterator[Store]:
-    """A store that holds an export, and is thrown away afterwards."""
+    """Load an export into a temporary store, which is deleted when the block ends."""
     with tempfile.TemporaryDirectory(prefix="entityrt-") as folder:
         async with opened(Path(folder, "export.db")) as store:
             await StoreArchive(store).import_(file)
@@ -143,8 +148,8 @@ async def _new_store(location: Location) -> AsyncIterator[Store]:
         async with opened(location) as store:
             yield store
     else:
-        with new_file(location) as draft:
-            async with opened(draft) as store:
+        with new_file(location) as partial:
+            async with opened(partial) as store:
                 yield store
 
 

@@ -1,4 +1,8 @@
-"""Retention: removing old history and finished entities, and nothing that unfinished work needs."""
+"""Removes old history and finished entities, while keeping all that unfinished work needs.
+
+Pruning first scans every entity to find the history that is still needed (`needed_history`). It then erases
+finished trees, and replaces the old events of the other streams with a checkpoint of their state.
+"""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -6,6 +10,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from entityrt.entities.model.commits import appends
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.loading import maker_of
 from entityrt.entities.model.records import ActiveWake, Answer, ControlState, InboxItem, OpenRun, Subscription, Timer
@@ -26,7 +31,7 @@ from entityrt.state.views import View
 
 @dataclass(frozen=True, slots=True)
 class RetentionPolicy:
-    """Ages are in seconds. With neither, everything is kept."""
+    """What to remove, as `StoreArchive.prune` describes it. Ages are in seconds."""
 
     older_than: float | None = None
     finished: float | None = None
@@ -37,26 +42,30 @@ class RetentionPolicy:
 
 @dataclass(slots=True)
 class Pruned:
+    """What a prune removed, or in a dry run, would remove."""
+
     events: int = 0
-    """How many were removed."""
+    """The number of events removed."""
     trimmed: dict[str, int] = field(default_factory=dict)
-    """The streams that lost their early history, each with the offset of its first event now."""
+    """The streams that lost their early history, each with the offset of its first remaining event."""
     erased: list[str] = field(default_factory=list)
-    """The finished entities that are gone, and their dbs."""
+    """The finished entities that were erased, and their dbs."""
 
 
 @dataclass(slots=True)
 class NeededHistory:
+    """The history that a store's unfinished work still needs."""
+
     txid: int
-    """Later commits are all needed: a wake that has yet to record what it read may have read there."""
+    """Every later commit is needed, because a running wake may have read it without recording that yet."""
     floors: dict[str, int] = field(default_factory=dict)
-    """By stream, the earliest offset whose view is needed, with the events after it."""
+    """For each stream, the earliest offset whose view is needed. All events after that offset are needed too."""
     read: set[str] = field(default_factory=set)
-    """The streams that some entity other than themselves observes, or has read in an unfinished wake."""
+    """The streams that another entity observes, or has read in an unfinished wake."""
     unfinished: set[str] = field(default_factory=set)
     """The entities that have something left to do, now or later."""
     mid_run: set[str] = field(default_factory=set)
-    """Those of them with a run that has begun or is queued."""
+    """The entities with a run that has begun or is queued."""
 
     def keep(self, stream: str, offset: int) -> None:
         self.floors[stream] = min(offset, self.floors.get(stream, offset))
@@ -66,25 +75,27 @@ async def prune(store: Store, policy: RetentionPolicy, now: float) -> Pruned:
     pruned = Pruned()
     if policy.finished is None and policy.older_than is None:
         return pruned
-    needs = await needed_history(store)
+    needed = await needed_history(store)
     if policy.finished is not None:
-        async for tree in _finished_trees(store, policy, needs, now - policy.finished):
+        async for tree in _finished_trees(store, policy, needed, now - policy.finished):
             if policy.dry_run or await _erase(store, tree, now):
                 pruned.erased += [info.name for info in tree]
                 pruned.events += sum(info.head - first_offset(info) for info in tree)
     if policy.older_than is not None:
         erased = set(pruned.erased)
         async for info in _trimmable(store, policy.type):
-            if info.name not in erased and (cut := await _last_to_go(store, info, needs, now - policy.older_than)):
+            if info.name not in erased and (
+                last := await _last_removable(store, info, needed, now - policy.older_than)
+            ):
                 if not policy.dry_run:
-                    await store.prune(info.name, snapshots.pack(await view_at(store, info.name, cut)))
-                pruned.trimmed[info.name] = cut + 1
-                pruned.events += cut - first_offset(info)
+                    await store.prune(info.name, snapshots.pack(await view_at(store, info.name, last)))
+                pruned.trimmed[info.name] = last + 1
+                pruned.events += last - first_offset(info)
     return pruned
 
 
 async def _trimmable(store: Store, type: str | None) -> AsyncIterator[StreamInfo]:
-    """The entities of one type, or all entities and dbs."""
+    """List the entities of one type, or else all entities and dbs."""
     async for info in all_streams(store, "/", kind=type):
         yield info
     if type is None:
@@ -92,52 +103,52 @@ async def _trimmable(store: Store, type: str | None) -> AsyncIterator[StreamInfo
             yield info
 
 
-async def _last_to_go(store: Store, info: StreamInfo, needs: NeededHistory, cutoff: float) -> int | None:
-    """The last offset that can go. It ends a commit, and a stream's last commit always stays."""
+async def _last_removable(store: Store, info: StreamInfo, needed: NeededHistory, cutoff: float) -> int | None:
+    """Return the last offset that can be removed. It ends a commit, and is never in the stream's last commit."""
     try:
         old = await offset_of(store, info, datetime.fromtimestamp(max(cutoff, 0), UTC))
     except HistoryGone:
         return None
-    cut = min(old, needs.floors.get(info.name, old), info.head - 1)
-    following = await store.read(info.name, cut, limit=1) if cut > first_offset(info) else []
+    last = min(old, needed.floors.get(info.name, old), info.head - 1)
+    following = await store.read(info.name, last, limit=1) if last > first_offset(info) else []
     if not following:
         return None
-    cut = await store.offset_at(info.name, min(following[0].txid - 1, needs.txid))
-    return cut if cut > first_offset(info) else None
+    last = await store.offset_at(info.name, min(following[0].txid - 1, needed.txid))
+    return last if last > first_offset(info) else None
 
 
 async def _finished_trees(
-    store: Store, policy: RetentionPolicy, needs: NeededHistory, cutoff: float
+    store: Store, policy: RetentionPolicy, needed: NeededHistory, cutoff: float
 ) -> AsyncIterator[list[StreamInfo]]:
-    """Each largest tree in which nothing is left to do and nothing has happened since the cutoff, root first."""
+    """Yield each largest tree that has no work left and no event since the cutoff, with its root first."""
 
-    def is_spent(info: StreamInfo) -> bool:
-        return info.updated <= cutoff and info.name not in needs.unfinished and info.name not in needs.read
+    def is_finished(info: StreamInfo) -> bool:
+        return info.updated <= cutoff and info.name not in needed.unfinished and info.name not in needed.read
 
     entities = [info async for info in all_streams(store, "/")]
-    alive = {url for info in entities if not is_spent(info) for url in lineage(info.name)}
+    alive = {url for info in entities if not is_finished(info) for url in lineage(info.name)}
     trees: dict[str, list[StreamInfo]] = {}
     roots: dict[str, str] = {}
     for info in entities:  # In order of name, so a parent comes before its children.
         url = info.name
-        # An ancestor in the middle of a run may be about to read what its children left.
-        may_go = url not in alive and needs.mid_run.isdisjoint(lineage(url))
+        # An ancestor in the middle of a run may be about to read its children's state.
+        is_removable = url not in alive and needed.mid_run.isdisjoint(lineage(url))
         if root := roots.get(parent_of(url) or ""):
             roots[url] = root
             trees[root].append(info)
-        elif may_go and policy.type in (None, info.kind):
+        elif is_removable and policy.type in (None, info.kind):
             roots[url] = url
             trees[url] = [info]
     if policy.dbs:
         async for info in all_streams(store, DB):
-            if is_spent(info) and (maker := await maker_of(store, info)) and maker in roots:
+            if is_finished(info) and (maker := await maker_of(store, info)) and maker in roots:
                 trees[roots[maker]].append(info)
     for tree in trees.values():
         yield tree
 
 
 async def _erase(store: Store, tree: list[StreamInfo], now: float) -> bool:
-    """All of it or none: a message that arrived since it was judged finished saves the whole tree."""
+    """Erase a tree atomically. Returns False, erasing nothing, if any of its streams has grown since it was listed."""
     parts = {info.name: Append([ERASURE], expected=info.head, seize=True) for info in tree}
     root = tree[0].name
     if parent := parent_of(root):
@@ -148,41 +159,42 @@ async def _erase(store: Store, tree: list[StreamInfo], now: float) -> bool:
 
 
 async def needed_history(store: Store) -> NeededHistory:
-    needs = NeededHistory(await store.archive.last_txid())
+    needed = NeededHistory(await store.archive.last_txid())
     async for info in all_streams(store, "/"):
-        await _add(needs, store, info, await view_at(store, info.name))
-    return needs
+        await _add_entity(needed, store, info, await view_at(store, info.name))
+    return needed
 
 
-async def _add(needs: NeededHistory, store: Store, info: StreamInfo, view: View) -> None:
-    url, standing, progress = info.name, ControlState.get(view), ActiveWake.get(view)
-    is_killed = standing == ControlState("killed")
-    if has_work(view) or (not is_killed and (standing or view.size(Answer.TYPE))):
-        needs.unfinished.add(url)
+async def _add_entity(needed: NeededHistory, store: Store, info: StreamInfo, view: View) -> None:
+    """Add the history that one entity's unfinished work needs."""
+    url, control, active = info.name, ControlState.get(view), ActiveWake.get(view)
+    is_killed = control == ControlState("killed")
+    if has_work(view) or (not is_killed and (control or view.size(Answer.TYPE))):
+        needed.unfinished.add(url)
     if view.size(OpenRun.TYPE) or view.size(InboxItem.TYPE):
-        needs.mid_run.add(url)
+        needed.mid_run.add(url)
 
-    # These events carry the marks that refuse a message to a dead entity, and a second one with the same key.
+    # The store needs these marks to refuse messages to a killed entity, and messages with a repeated key.
     marks = [f"run:{key}" for type in (InboxItem, Timer, OpenRun) for key, _ in view.rows(type.TYPE)]
     if marks or is_killed:
         for event in await store.find(url, [ControlState.KILLED, *marks]):
-            needs.keep(url, event.offset - 1)
-    for offset in await _messages(store, url, view):
-        needs.keep(url, offset - 1)
-    for source, offset in await _reads(store, url, view):
-        needs.keep(source, offset)
+            needed.keep(url, event.offset - 1)
+    for offset in await _message_offsets(store, url, view):
+        needed.keep(url, offset - 1)
+    for source, offset in await _needed_reads(store, url, view):
+        needed.keep(source, offset)
         if source != url:
-            needs.read.add(source)
+            needed.read.add(source)
 
-    is_parked = progress is not None and bool(progress.waits)
-    if view.size(InboxItem.TYPE) and (progress or (info.held and not standing)) and not is_parked:
+    is_parked = active is not None and bool(active.waits)
+    if view.size(InboxItem.TYPE) and (active or (info.held and not control)) and not is_parked:
         oldest, _ = next(view.rows(InboxItem.TYPE))
         for event in await store.read(url, view.inserted_at(InboxItem.TYPE, oldest) - 1, limit=1):
-            needs.txid = min(needs.txid, event.txid - 1)
+            needed.txid = min(needed.txid, event.txid - 1)
 
 
-async def _messages(store: Store, url: str, view: View) -> list[int]:
-    """Where the oldest mail and the oldest run came in. If one fails, `retry` looks there."""
+async def _message_offsets(store: Store, url: str, view: View) -> list[int]:
+    """Return the offsets of the oldest queued message and the oldest open run's message, which `retry` would read."""
     offsets = [view.inserted_at(InboxItem.TYPE, key) for key, _ in view.rows(InboxItem.TYPE)][:1]
     for run, _ in view.rows(OpenRun.TYPE):
         if event := await message_of(store, url, view, run):
@@ -190,12 +202,13 @@ async def _messages(store: Store, url: str, view: View) -> list[int]:
     return offsets
 
 
-async def _reads(store: Store, url: str, view: View) -> list[tuple[str, int]]:
+async def _needed_reads(store: Store, url: str, view: View) -> list[tuple[str, int]]:
+    """List the streams and offsets that the entity's subscriptions and its unfinished wake will read again."""
     reads = [(source, subscription.cursor) for source, subscription in Subscription.all(view).items()]
-    reads += [(mail.sender, mail.span[0]) for mail in InboxItem.all(view).values() if mail.sender and mail.span]
-    if progress := ActiveWake.get(view):
-        async for page in pages(store, url, view.inserted_at(InboxItem.TYPE, progress.wake), types=[Entry.TYPE]):
+    reads += [(item.sender, item.span[0]) for item in InboxItem.all(view).values() if item.sender and item.span]
+    if active := ActiveWake.get(view):
+        async for page in pages(store, url, view.inserted_at(InboxItem.TYPE, active.wake), types=[Entry.TYPE]):
             for event in page:
-                if event.key == progress.wake and event.data:
-                    reads += reads_of(url, Entry.load(event.data).looks)
+                if event.key == active.wake and (entry := decode(event, Entry)):
+                    reads += reads_of(url, entry.looks)
     return reads

@@ -4,8 +4,9 @@ from contextlib import closing
 import anyio
 import pytest
 
-from entityrt import Runtime
+from entityrt import Event, Runtime
 from entityrt.history.archive import open_archive
+from entityrt.history.archive.checks import value_problem
 from tests.parts import SHARED, keys, notes
 
 DIARY = "(SELECT id FROM streams WHERE name = '/diary/a')"
@@ -91,3 +92,10 @@ async def test_a_backup_made_under_load_is_one_moment_and_its_work_goes_on(start
         await copy.response("/lead/a", run)
         assert sorted(keys((await copy.read(SHARED)).notes)) == sorted(map(str.upper, words))
         assert len(await notes(copy, "/lead/a")) == 1
+
+
+@pytest.mark.parametrize("type", ["entityrt:inbox", "state:notes"])
+@pytest.mark.parametrize(("depth", "is_bad"), [(50, False), (300, True), (5000, True)])
+def test_a_value_too_deep_to_parse_is_a_problem(type, depth, is_bad):
+    data = f'{{"payload":{"[" * depth}{"]" * depth}}}'
+    assert bool(value_problem(Event(1, type, "k", "insert", data, 1, 0.0, None, None))) == is_bad
