@@ -1,5 +1,21 @@
 """Every error that entityrt raises on purpose."""
 
+import os
+import sys
+
+
+def full_name(kind: type) -> str:
+    """The name under which an exception's class is stored: its module and its qualified name."""
+    module = kind.__module__
+    if module.startswith("entityrt."):
+        module = "entityrt"  # A stored name must outlast a move of the class inside this package.
+    elif module == "__main__":
+        # A script is imported under its file's name when it is replayed.
+        main = sys.modules[module]
+        stem = os.path.splitext(os.path.basename(getattr(main, "__file__", None) or module))[0]
+        module = getattr(getattr(main, "__spec__", None), "name", stem)
+    return f"{module}.{kind.__qualname__}"
+
 
 class EntityRTError(Exception):
     """The root of entityrt's errors."""
@@ -111,10 +127,23 @@ class HandlerTimeout(EntityRTError, TimeoutError):
 
 
 class StepFailed(EntityRTError):
-    """A step's body raised. It is built from the record, so it is the same live and in replay."""
+    """A step's body raised. This error is built from the journal, so it is the same live and in a replay.
+
+    `error_type` is the name of the class that the body raised. To test for a class, use `is_a`.
+    """
+
+    IS_TRANSPARENT = False
+    """Whether a step that this error escapes from is recorded as raising `error_classes`, and not this class."""
 
     def __init__(
-        self, step: str, error: str, *, error_type: str = "", traceback: str = "", fatal: bool = False
+        self,
+        step: str,
+        error: str,
+        *,
+        error_type: str = "",
+        traceback: str = "",
+        fatal: bool = False,
+        error_classes: tuple[str, ...] = (),
     ) -> None:
         super().__init__(f"Step {step!r} failed: {error}")
         self.step = step
@@ -122,6 +151,16 @@ class StepFailed(EntityRTError):
         self.error_type = error_type
         self.traceback = traceback
         self.fatal = fatal
+        self.error_classes = error_classes
+
+    def is_a(self, kind: type[BaseException]) -> bool:
+        """Whether the body raised an instance of `kind` or of a subclass."""
+        if kind in (Exception, BaseException):
+            return True
+        if self.error_classes:
+            return full_name(kind) in self.error_classes
+        # Format 1 stored only the bare name of the class.
+        return kind.__name__ == self.error_type or any(map(self.is_a, kind.__subclasses__()))
 
 
 class StepConflict(StepFailed):

@@ -184,7 +184,8 @@ class Runtime:
             await self._know(type_of(url))
         if key is not None:
             check_name(key, "An idempotency key")
-        return url, engine.callers.run_id(url, key), message(url, payload, type, keyed=key is not None)
+        keyed = {} if key is None else {"keyed": True, "nonce": self.node.new_id()}
+        return url, engine.callers.run_id(url, key), message(url, payload, type, **keyed)
 
     async def _know(self, type: str) -> None:
         catalog = self.engine.services.env.catalog

@@ -205,3 +205,17 @@ async def test_a_body_begins_only_once_its_message_and_the_writes_before_it_are_
         await runtime.call("/a/1", "be held")
         await runtime.engine.calm()
         assert await runtime.call("/a/1", "look") == [3, 1]
+
+
+async def test_a_failure_is_known_by_its_class_and_not_by_the_name_of_that_class(run):
+    mine, theirs = (type("Conflict", (LookupError,), {"__module__": module}) for module in ("mine", "theirs"))
+
+    def book():
+        raise mine("The seat is taken.")
+
+    async def handler(ctx):
+        with pytest.raises(StepFailed) as raised:
+            await ctx.step("book", book)
+        return type(raised.value).__name__, [raised.value.is_a(kind) for kind in (mine, LookupError, theirs)]
+
+    assert await run(handler) == ["StepFailed", [True, True, False]]

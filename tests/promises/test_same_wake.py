@@ -143,3 +143,20 @@ async def test_recovery_that_meets_other_effects_names_both(registry, start):
 
 async def test_where_only_values_differ_the_record_stands(registry, start):
     assert await recover_with(registry, start, {"key": "k", "at": 1}, {"key": "k", "at": 2}) == [{"key": "k", "at": 1}]
+
+
+async def test_no_two_wakes_share_ids_though_their_messages_share_an_id(registry, start):
+    drawn = []
+
+    @registry.define("node")
+    async def node(ctx):
+        drawn.extend([ctx.uuid(), ctx.random.random(), ctx.idempotency_key])
+        drawn.append(await ctx.step("charge", lambda: ctx.idempotency_key))
+        if getattr(ctx.wake, "payload", None) == "delegate":
+            await ctx.spawn("node", "child", initial_message="work", wake="run_finished")
+
+    async with start() as runtime:
+        for _ in range(2):
+            await runtime.call("/node/a", "delegate", idempotency_key="same")
+            await runtime.delete("/node/a")
+    assert len(set(drawn)) == len(drawn) == 24

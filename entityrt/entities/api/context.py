@@ -282,7 +282,7 @@ class Context(Generic[State, Args]):
     @property
     def idempotency_key(self) -> str:
         """Names the running step (or outside one, the wake) alike in every attempt, for outside services."""
-        return str(UUID(int=Random(f"key:{self._wake.id}{self._wake.scope().path}").getrandbits(128), version=4))
+        return str(UUID(int=Random(f"key:{self._wake.seed}{self._wake.scope().path}").getrandbits(128), version=4))
 
     @cached_property
     def log(self) -> "FilteringBoundLogger":

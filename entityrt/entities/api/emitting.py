@@ -29,6 +29,5 @@ def _append(scope: Scope, type: str, data: str) -> None:
     if not scope.has_emitted:
         # Use the attempt's number up, so that one after a crash has another.
         scope.has_emitted = True
-        began = wake.began if wake.journal.origin is None else None
-        wake.propose(Proposal(Entry("emit", scope.path, attempt=scope.attempt, began=began)))
+        wake.propose(Proposal(Entry("emit", scope.path, attempt=scope.attempt, **wake.first_fields())))
     wake.host.emit(Record(type, f"{scope.path}:{scope.attempt}:{number}", "emit", data))

@@ -8,7 +8,7 @@ from pathlib import Path
 from traceback import FrameSummary, TracebackException, extract_tb
 from typing import Self
 
-from entityrt.errors import EntityRTError, Fatal, StepFailed
+from entityrt.errors import EntityRTError, Fatal, StepFailed, full_name
 from entityrt.limits import MAX_ERROR_LENGTH
 
 _MACHINERY = (f"{Path(__file__).parents[2]}{os.sep}", contextlib.__file__)
@@ -22,6 +22,10 @@ class Failure:
     message: str
     traceback: str = ""
     fatal: bool = False
+    classes: tuple[str, ...] = ()
+    """The full names of its class and of that class's bases. Format 1 did not store them."""
+    imposed: bool = False
+    """Whether the runtime stopped the code, for a timeout or a conflict, so that the code itself raised nothing."""
 
     @classmethod
     def of(cls, error: BaseException) -> Self:
@@ -38,7 +42,14 @@ class Failure:
             message = str(error)
         except Exception:
             message = "(its message could not be printed)"
-        return cls(type(error).__name__, _storable(message), _storable(trace), _is_fatal(error))
+        return cls(type(error).__name__, _storable(message), _storable(trace), _is_fatal(error), _classes(error))
+
+    @property
+    def is_conflict(self) -> bool:
+        """Whether a step lost a race for a row."""
+        if self.classes:
+            return self.imposed and self.type == "Conflict"
+        return self.type == "Conflict" and "was changed by another writer." in self.message
 
     def __str__(self) -> str:
         return f"{self.type}: {self.message}" if self.message else self.type
@@ -50,6 +61,13 @@ def is_unwinding(error: BaseException) -> bool:
         task = asyncio.current_task()
         return task is None or task.cancelling() > 0  # Or else it only awaited something that was cancelled.
     return isinstance(error, KeyboardInterrupt | GeneratorExit)
+
+
+def _classes(error: BaseException) -> tuple[str, ...]:
+    if isinstance(error, StepFailed) and error.IS_TRANSPARENT:
+        return error.error_classes
+    own, *bases = type(error).__mro__
+    return full_name(own), *(full_name(base) for base in bases if base not in Exception.__mro__)
 
 
 def _traceback(error: BaseException) -> str:

@@ -76,6 +76,8 @@ class Entry(StoredValue, frozen=True):
     effects: tuple[Effect, ...] = ()
     began: float | None = None
     """On the wake's first entry: its first `ctx.now()`."""
+    seed: str | None = None
+    """On the wake's first entry: what its ids and idempotency keys are drawn from. Format 1 used the wake's id."""
     time: float = 0.0
     branch: str = ""
     """Which task made the call: "" for the scope's own, "+" for a new one, else that task's first step."""
@@ -178,6 +180,7 @@ class Journal:
         self.origin: int | None = None
         """The offset of the entity's own state as the wake first saw it. None until an entry commits."""
         self.began: float | None = None
+        self.seed: str | None = None
         self.failures = 0
         """The handler's failed attempts."""
         self.attempts: dict[str, int] = {}
@@ -198,7 +201,7 @@ class Journal:
     def add(self, result: StoredEntry) -> None:
         entry = result.entry
         if self.origin is None:
-            self.origin, self.began = result.offset - 1, entry.began
+            self.origin, self.began, self.seed = result.offset - 1, entry.began, entry.seed
         if entry.attempt:
             self.attempts[entry.scope] = entry.attempt
         if entry.kind == "start":

@@ -118,6 +118,8 @@ class InboxItem(StoredValue, frozen=True):
     """The parent's run: the one to report to, or in a child's report, the one that it continues."""
     keyed: bool = False
     """Whether a caller may come back for the outcome with an idempotency key."""
+    nonce: str | None = None
+    """Random text that tells a keyed message from an erased or pruned one with the same key and id."""
     outcome: Outcome | None = None
     """A child's report. The mail's key is the id of the child's run."""
     schedule: str | None = None

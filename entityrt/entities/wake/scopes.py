@@ -71,7 +71,7 @@ class Scope:
 
     @cached_property
     def random(self) -> Random:
-        return Random(f"{self.wake.id}{self.path}")
+        return Random(f"{self.wake.seed}{self.path}")
 
     @property
     def timeline(self) -> Timeline:
@@ -285,5 +285,6 @@ class Scope:
             writes, fields["attempt"] = [], self.attempt
         looks, self._looks = tuple(self._looks), []
         effects = tuple([Effect.of(write, self.url) for write in writes])
-        began = self.wake.began if self.wake.journal.origin is None else None
-        return Proposal(Entry(kind, self.path, looks=looks, effects=effects, began=began, **fields), writes)
+        return Proposal(
+            Entry(kind, self.path, looks=looks, effects=effects, **self.wake.first_fields(), **fields), writes
+        )

@@ -22,7 +22,15 @@ from entityrt.entities.wake.host import Proposal
 from entityrt.entities.wake.scopes import Scope
 from entityrt.entities.wake.threads import in_thread
 from entityrt.entities.wake.unwinding import Unwinder
-from entityrt.errors import InvalidDefinition, InvalidValue, ReplayDiverged, StepConflict, StepFailed, WakeEnded
+from entityrt.errors import (
+    InvalidDefinition,
+    InvalidValue,
+    ReplayDiverged,
+    StepConflict,
+    StepFailed,
+    WakeEnded,
+    full_name,
+)
 from entityrt.state.transactions import Conflict
 from entityrt.state.values import Codec, check_name, codec, dumps, explain, plain
 from entityrt.state.views import View
@@ -113,8 +121,15 @@ async def step(
     if pure:
         scope.wake.delivered_pure(result, body, began)
     if failure := result.entry.error:
-        kind = StepConflict if failure.type == Conflict.__name__ else StepFailed
-        error = kind(name, str(failure), error_type=failure.type, traceback=failure.traceback, fatal=failure.fatal)
+        kind = StepConflict if failure.is_conflict else StepFailed
+        error = kind(
+            name,
+            str(failure),
+            error_type=failure.type,
+            traceback=failure.traceback,
+            fatal=failure.fatal,
+            error_classes=failure.classes,
+        )
         scope.wake.raised[id(error)] = (error, result.entry.scope)
         raise error
     return result_type.load(result.entry.value)
@@ -143,7 +158,11 @@ async def _attempt(parent: Scope, body: Callable[[], Any], retry: Retry, call: C
             return await _commit(scope, scope.seal("result", value=value, time=clock.now()))
         except Conflict as conflict:
             advice = "A step's body is not repeated for a conflict: change contended rows inside `ctx.atomic`."
-            failure, forget, pause = Failure(Conflict.__name__, f"{conflict} {advice}"), (), None
+            failure, forget, pause = (
+                Failure(Conflict.__name__, f"{conflict} {advice}", classes=(full_name(Conflict),), imposed=True),
+                (),
+                None,
+            )
         except BaseException as error:
             if is_unwinding(error):
                 raise

@@ -14,7 +14,7 @@ from entityrt.entities.api.context import Context
 from entityrt.entities.model.causes import Change, Changed, ChildFinished, Message, Spawned, TimedOut, WakeCause
 from entityrt.entities.model.failures import Failure, is_unwinding
 from entityrt.entities.model.journal import HANDLER, Journal, ScopeJournal, StoredEntry, scope_of
-from entityrt.entities.model.records import InboxItem, WaitCondition, concerns, run_of
+from entityrt.entities.model.records import InboxItem, WaitCondition, concerns, digest, run_of
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.model.sources import as_source
 from entityrt.entities.wake.calls import Call
@@ -79,6 +79,9 @@ class Wake:
         self.run_id = run_of(id, mail)
         self.journal = journal
         self.began = began if journal.began is None else journal.began
+        self.format = 1 if journal.origin is not None and journal.seed is None else 2
+        """The storage format in which the wake began. Code that changes its steps or ids must check it."""
+        self.seed = id if self.format == 1 else journal.seed or digest(f"{url}\n{id}\n{mail.nonce}", 12)
         self.root = Scope(self, HANDLER)
         self.bell = Notifier()
         """Rings when any call moves on, or the entity's stream grows."""
@@ -140,6 +143,10 @@ class Wake:
             if concerns(mail.interest, e, self.url)
         ]
         return Changed(as_source(mail.sender), changes)
+
+    def first_fields(self) -> dict[str, Any]:
+        """The fields that only the wake's first journal entry carries."""
+        return {"began": self.began, "seed": self.seed} if self.journal.origin is None else {}
 
     def abort(self, reason: Exception) -> None:
         self.root.abort(reason)
