@@ -70,7 +70,7 @@ async def chat(ctx: Context[Chat]) -> int:
 async def one_client(folder: Path, calls: int) -> Figures:
     async with Runtime(registry, folder / "bench.db") as runtime:
         figures = await call_rate(lambda client: runtime.call("/counter/0"), 1, calls)
-        return figures | {"commits a call": sum(runtime.engine.services.meter.commits.counts) / (WARM_UP + calls)}
+        return figures | {"commits a call": sum(runtime.engine.services.metrics.commits.counts) / (WARM_UP + calls)}
 
 
 async def many_clients(folder: Path, calls: int) -> Figures:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
+from entityrt.engine.diagnostics import BOUNDS, Latency
 from entityrt.engine.engine import Engine
-from entityrt.engine.meter import BOUNDS, Latency
 from entityrt.entities.model import runs
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.urls import type_of
@@ -70,22 +70,22 @@ class LocalNode:
 
     async def views(self, streams: Collection[str]) -> dict[str, View]:
         """The rows of several streams at one moment, with everything that is durable now."""
-        return await self._services.mirrors.latest(streams)
+        return await self._services.views.latest(streams)
 
     async def view_at(self, stream: str, offset: int) -> View:
         """A stream's rows just after the event at an offset. Raises `HistoryGone` if that event was pruned."""
-        return (await self._services.mirrors.at(stream, [offset]))[offset]
+        return (await self._services.views.at(stream, [offset]))[offset]
 
     async def is_open(self, url: str, run: str) -> bool:
         """Whether a run has been sent and has not ended."""
-        return runs.is_open((await self._services.mirrors.open(url)).view, run)
+        return runs.is_open((await self._services.views.open(url)).view, run)
 
     async def commit(self, stream: str, plan: Callable[[ViewOf], Commit]) -> None:
         """Write the commit that `plan` makes from the newest views, and return once the commit is durable.
 
         `stream` is the one that the plan mainly reads. If an `expected` offset proves stale, `plan` is called again.
         """
-        cache = self._services.mirrors
+        cache = self._services.views
         _kept_in_cache = cache.pin(stream)
         if not cache.view(stream).offset:
             await cache.latest([stream])  # Loading the view is cheaper than having a commit refused as stale.
@@ -96,10 +96,10 @@ class LocalNode:
         self._services.start(task)
 
     def metrics(self) -> NodeMetrics:
-        meter, held = self._services.meter, self._engine.scheduler.held
+        metrics, held = self._services.metrics, self._engine.scheduler.held
         backlog: Counter[str] = Counter()
         for url in held:
-            backlog[type_of(url)] += self._services.mirrors.view(url).size(InboxItem.TYPE)
+            backlog[type_of(url)] += self._services.views.view(url).size(InboxItem.TYPE)
 
         def by_type(counts: Counter[str]) -> dict[str, int]:
             return {type: counts[type] for type in self._services.env.catalog.local}
@@ -107,11 +107,11 @@ class LocalNode:
         return NodeMetrics(
             backlog=by_type(backlog),
             entities=by_type(Counter(map(type_of, held))),
-            conflicts=by_type(meter.conflicts),
-            retries=by_type(meter.retries),
-            failures=by_type(meter.failures),
-            wakes=_histogram(meter.wakes),
-            commits=_histogram(meter.commits),
+            conflicts=by_type(metrics.conflicts),
+            retries=by_type(metrics.retries),
+            failures=by_type(metrics.failures),
+            wakes=_histogram(metrics.wakes),
+            commits=_histogram(metrics.commits),
         )
 
 

@@ -11,9 +11,8 @@ import anyio
 
 from entityrt.agents import WORKER
 from entityrt.clock import Clock, Duration, SystemClock, seconds
-from entityrt.engine.capacity import Capacity
-from entityrt.engine.engine import Engine, Options
-from entityrt.engine.lifetime import Lifetime
+from entityrt.engine.concurrency import Capacity
+from entityrt.engine.engine import Engine, EngineTask, Options
 from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.options import require_count
 from entityrt.entities.model.records import Answer, InboxItem, birth, message, response_of
@@ -34,7 +33,7 @@ from entityrt.log.backends import open_store
 from entityrt.log.events import Event
 from entityrt.log.store import Store, pages
 from entityrt.node import LocalNode
-from entityrt.state.schemas import Schema, read_only
+from entityrt.state.schemas import DB, Schema, read_only
 from entityrt.state.values import check_name, plain
 
 if TYPE_CHECKING:
@@ -88,22 +87,22 @@ class Runtime:
             seconds(lease, "lease"),
             work,
         )
-        self._lifetime = Lifetime(store, lambda opened: Engine(opened, registry.with_defaults(WORKER), options))
+        self._engine_task = EngineTask(store, lambda opened: Engine(opened, registry.with_defaults(WORKER), options))
 
     # Starting and stopping
 
     async def __aenter__(self) -> Self:
-        await self._lifetime.start()
+        await self._engine_task.start()
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *details: object) -> None:
         is_interrupted = kind is not None and not issubclass(kind, Exception)
-        await self._lifetime.stop(0 if is_interrupted else self._grace)
+        await self._engine_task.stop(0 if is_interrupted else self._grace)
 
     @property
     def is_running(self) -> bool:
         """Whether the runtime has been entered and has not stopped."""
-        return self._lifetime.engine is not None
+        return self._engine_task.engine is not None
 
     @property
     def node(self) -> LocalNode:
@@ -113,12 +112,12 @@ class Runtime:
     @property
     def engine(self) -> Engine:
         """The running engine, for this class, `TestRuntime` and entityrt's tests. It is not part of the public API."""
-        if self._lifetime.engine is None:
+        if self._engine_task.engine is None:
             raise RuntimeClosed(
                 "The runtime is not running. Use it inside `async with Runtime(...) as runtime:`, "
                 "or if it is mounted in a web app, give that app the `lifespan`."
             )
-        return self._lifetime.engine
+        return self._engine_task.engine
 
     # Starting runs
 
@@ -172,7 +171,7 @@ class Runtime:
         """Give a value to the entity's `ctx.wait_for(name)`: the one that is waiting, or else its next."""
         engine, url = self.engine, canonical(url)
         answer = Answer(check_name(name, "The name of a wait"), plain(value, f"The answer to {name!r}"))
-        if not (await engine.services.mirrors.open(url)).view.exists:
+        if not (await engine.services.views.open(url)).view.exists:
             raise EntityNotFound(f"No entity {url} to answer.")
         await engine.callers.post(url, [answer.record(engine.services.env.new_id())], must_exist=True)
 
@@ -207,29 +206,31 @@ class Runtime:
 
         Returns the runs' ids. Messages that are still queued go on.
         """
-        return await self.engine.lifecycle.cancel(canonical(url), run)
+        return await self.engine.control.cancel(canonical(url), run)
 
     async def pause(self, url: str) -> None:
         """Start no wake or step of the entity until `resume`. It keeps its messages."""
-        await self.engine.lifecycle.pause(canonical(url))
+        await self.engine.control.pause(canonical(url))
 
     async def resume(self, url: str) -> None:
-        await self.engine.lifecycle.resume(canonical(url))
+        await self.engine.control.resume(canonical(url))
 
     async def kill(self, url: str) -> list[str]:
         """End an entity and its children for good, and return their URLs. Their state and history stay."""
-        return await self.engine.lifecycle.kill(canonical(url))
+        return await self.engine.control.kill(canonical(url))
 
     async def delete(self, url: str, *, dbs: bool = False) -> list[str]:
         """Kill an entity and its children, and erase them; with `dbs`, also the dbs that they made.
 
-        Returns what was erased. The URLs can then be used anew.
+        With "db:ID" in place of a URL, erase that db. Returns what was erased. Those names can then be used anew.
         """
-        return await self.engine.lifecycle.delete(canonical(url), dbs=dbs)
+        if isinstance(url, str) and url.startswith(DB):
+            return await self.engine.control.delete_db(as_source(url).stream)
+        return await self.engine.control.delete(canonical(url), dbs=dbs)
 
     async def retry(self, url: str, run: str) -> str:
         """Send a failed run's message again, and return the new run's id. Asking twice sends it once."""
-        return await self.engine.lifecycle.retry(canonical(url), run)
+        return await self.engine.control.retry(canonical(url), run)
 
     # Reading
 
@@ -241,7 +242,7 @@ class Runtime:
         """The read-only collections of an entity or a db: now, or just after the event at offset `at`."""
         services, source = self.engine.services, as_source(source)
         stream = source.stream
-        view = (await services.mirrors.latest([stream]))[stream]
+        view = (await services.views.latest([stream]))[stream]
         if isinstance(source, Db):
             schema = schema_for(source, view)
         elif isinstance(source, Stream):
@@ -254,7 +255,7 @@ class Runtime:
         if at is not None:
             if not isinstance(at, int) or not 0 <= at <= view.offset:
                 raise OffsetOutOfRange(f"{stream} has no offset {at!r}. Its events run from 1 to {view.offset}.")
-            view = (await services.mirrors.at(stream, [at]))[at]
+            view = (await services.views.at(stream, [at]))[at]
         return read_only(schema, stream, view)
 
     async def events(self, source: object, *, after: int | None = None, live: bool = False) -> AsyncIterator[Event]:
@@ -321,7 +322,7 @@ class Runtime:
         from entityrt.history.archive import StoreArchive
 
         engine = self.engine
-        return StoreArchive(engine.services.store, engine.services.env.clock, lambda: engine.hear(None))
+        return StoreArchive(engine.services.store, engine.services.env.clock, lambda: engine.catch_up(None))
 
 
 @asynccontextmanager

@@ -1,14 +1,16 @@
-"""Taking one mail as far as it will go: to a response, a failure, a pause before a retry, or parking."""
+"""One attempt at a wake: run the handler, and commit how it ended.
+
+An attempt ends in a response, a failed run, a pause before the next attempt, or a parked wake. A conflict does not end
+it: the wake queues for the row and is executed again.
+"""
 
 import asyncio
 from collections.abc import Callable
-from functools import partial
 
-from entityrt.engine.hosting import LiveHost
-from entityrt.engine.meter import Meter
-from entityrt.engine.pens import Pen
+from entityrt.engine.conflicts import RowTurn
+from entityrt.engine.entity_writer import EntityWriter
+from entityrt.engine.live_host import LiveHost
 from entityrt.engine.services import Services
-from entityrt.engine.turns import Turn
 from entityrt.entities.model import runs
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Journal
@@ -27,92 +29,100 @@ _SHORTEST_TURN = 1.0
 
 
 async def attempt(
-    services: Services, pen: Pen, type: EntityType, cause: Cause, mail: InboxItem, running: Callable[[Wake], None]
+    services: Services,
+    writer: EntityWriter,
+    type: EntityType,
+    cause: Cause,
+    item: InboxItem,
+    on_execution: Callable[[Wake], None],
 ) -> None:
-    """Make one attempt at a wake. A conflict uses up no attempt: it queues, and runs the wake again."""
+    """Make one attempt at the wake for an inbox item. `on_execution` is given each `Wake` just before it runs."""
     url, id = cause
     loop = asyncio.get_running_loop()
     began, losses = services.env.clock.now(), 0
-    turn: Turn | None = None
+    turn: RowTurn | None = None
     try:
         while True:
             started = loop.time()
-            host = LiveHost(services, pen, cause, turn)
-            journal = await _journal(services.store, pen.view, cause) if pen.view.size(ActiveWake.TYPE) else Journal()
-            wake = Wake(services.env, host, type, url, id, mail, journal, began)
-            running(wake)
-            conflict = await _conclude(wake, host, pen, await wake.run(), services.meter)
-            services.meter.wakes.observe(loop.time() - started)
+            host = LiveHost(services, writer, cause, turn)
+            if writer.view.size(ActiveWake.TYPE):
+                journal = await _read_journal(services.store, writer.view, cause)
+            elif item.span and item.sender and not item.retries and not await host.events(item.sender, *item.span):
+                writer.write_ahead({url: runs.discard(writer.view, id, item)})  # The changed stream was deleted.
+                return
+            else:
+                journal = Journal()
+            wake = Wake(services.env, host, type, url, id, item, journal, began)
+            on_execution(wake)
+            conflict = await _conclude(wake, host, await wake.run())
+            services.metrics.wakes.observe(loop.time() - started)
             wake.discard()
             if conflict is None:
                 return
             if turn:
                 turn.end()
             losses += 1
-            services.meter.conflicts[type.name] += 1
+            services.metrics.conflicts[type.name] += 1
             limit = max(_SHORTEST_TURN, 2 * (loop.time() - started))
-            turn = services.turns.join(conflict.row, limit, exclusive=losses >= _LOSSES_BEFORE_EXCLUDING)
+            turn = services.row_queues.join(conflict.row, limit, exclusive=losses >= _LOSSES_BEFORE_EXCLUDING)
             await turn.begun
             if losses >= _LOSSES_BEFORE_RESERVING and conflict.row.stream != url:
-                await services.mirrors.latest([conflict.row.stream])
+                await services.views.latest([conflict.row.stream])
                 await services.reservations.reserve(turn, services.env.new_id())
-            mail = InboxItem.get(pen.view, id) or mail  # The handler may have changed its payload in place.
+            item = InboxItem.get(writer.view, id) or item  # The handler may have changed the payload in place.
     finally:
         if turn:
             turn.end()
 
 
-async def _journal(store: Streams, view: View, cause: Cause) -> Journal:
+async def _read_journal(store: Streams, view: View, cause: Cause) -> Journal:
     events: list[Event] = []
     async for page in pages(store, cause.entity, view.inserted_at(ActiveWake.TYPE, ONLY), types=[Entry.TYPE]):
         events += page
     return Journal.of(cause.wake, events)
 
 
-async def _conclude(wake: Wake, host: LiveHost, pen: Pen, ending: Ending, meter: Meter) -> Conflict | None:
-    if pen.broken or isinstance(ending, Interrupted):
+async def _conclude(wake: Wake, host: LiveHost, ending: Ending) -> Conflict | None:
+    """Commit how an execution ended, or return the conflict for which it must run again."""
+    writer = host.writer
+    if writer.failed or isinstance(ending, Interrupted):
         return None
     if isinstance(ending, Conflict):
         return ending
     if isinstance(ending, Parked):
-        pen.write_ahead({wake.url: [ActiveWake(wake.id, waits=ending.waits).put(pen.view)]}, Cause(wake.url, wake.id))
+        writer.write_ahead({wake.url: [ActiveWake(wake.id, waits=ending.waits).put(writer.view)]}, host.cause)
         return None
-    error = await (_respond(wake, host, ending) if isinstance(ending, Returned) else _fail(wake, host, ending, meter))
-    if error is None:
+    commit = _commit_response(wake, host, ending) if isinstance(ending, Returned) else _commit_error(wake, host, ending)
+    if (error := await commit) is None:
         return None
     if isinstance(error, Conflict | Interrupted):
-        return await _conclude(wake, host, pen, error, meter)
+        return await _conclude(wake, host, error)
     if isinstance(ending, Raised):
         raise error
-    return await _conclude(wake, host, pen, Raised(error, Failure.of(error)), meter)
+    # The response could not be committed, and that counts as the handler's error.
+    return await _conclude(wake, host, Raised(error, Failure.of(error)))
 
 
-async def _respond(wake: Wake, host: LiveHost, ending: Returned) -> Exception | None:
-    def close(view: View) -> Records:
+async def _commit_response(wake: Wake, host: LiveHost, ending: Returned) -> Exception | None:
+    def end_wake(view: View) -> Records:
         outcome = None if runs.still_waits(view, wake.id, wake.mail) else Outcome("completed", ending.response)
         return runs.settle(view, wake.url, wake.id, wake.mail, outcome)
 
-    # A response that ends the run is stored once, in its outcome.
-    goes_on = runs.still_waits(wake.root.transaction.views[wake.url], wake.id, wake.mail)
-    return await host.conclude(wake.root.seal("end", value=ending.response if goes_on else None), close)
+    # A response that ends the run is stored in the run's outcome, so the journal need not hold it too.
+    run_goes_on = runs.still_waits(wake.root.transaction.views[wake.url], wake.id, wake.mail)
+    return await host.conclude(wake.root.seal("end", value=ending.response if run_goes_on else None), end_wake)
 
 
-async def _fail(wake: Wake, host: LiveHost, ending: Raised, meter: Meter) -> Exception | None:
-    failure, attempts = ending.failure, wake.journal.failures + 1
+async def _commit_error(wake: Wake, host: LiveHost, ending: Raised) -> Exception | None:
+    failure, attempts, metrics = ending.failure, wake.journal.failures + 1, host.services.metrics
     pause = None if failure.fatal else wake.type.retry.pause(attempts)
-    (meter.failures if pause is None else meter.retries)[wake.type.name] += 1
-    warn(
-        "run failed" if pause is None else "wake failed, will retry",
-        entity=wake.url,
-        attempt=attempts,
-        error=str(failure),
-    )
+    (metrics.failures if pause is None else metrics.retries)[wake.type.name] += 1
+    message = "run failed" if pause is None else "wake failed, will retry"
+    warn(message, entity=wake.url, attempt=attempts, error=str(failure))
     proposal = wake.root.seal("failure", error=failure, forget=wake.escaped(ending.error, wake.root))
     if pause is None:
         outcome = Outcome("failed", error=failure)
-        return await host.conclude(
-            proposal, partial(runs.settle, url=wake.url, id=wake.id, mail=wake.mail, outcome=outcome)
-        )
+        return await host.conclude(proposal, lambda view: runs.settle(view, wake.url, wake.id, wake.mail, outcome))
     now = wake.env.clock.now()
-    progress = ActiveWake(wake.id, failed_at=now, retry_at=now + pause)
-    return await host.conclude(proposal, lambda view: {wake.url: [progress.put(view)]})
+    active = ActiveWake(wake.id, failed_at=now, retry_at=now + pause)
+    return await host.conclude(proposal, lambda view: {wake.url: [active.put(view)]})

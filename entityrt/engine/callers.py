@@ -1,4 +1,4 @@
-"""Messages from outside, and waiting for the runs that they start."""
+"""Callers from outside any entity: storing their messages, and waiting for the outcomes of their runs."""
 
 import asyncio
 import math
@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Self
 
 from entityrt.clock import Notifier
-from entityrt.engine.ledger import Draft
+from entityrt.engine.commit import Draft
 from entityrt.engine.scheduler import Scheduler
 from entityrt.engine.services import Services
 from entityrt.entities.model import runs
@@ -15,22 +15,31 @@ from entityrt.entities.model.commits import appends
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, Outcome, Timer, digest
 from entityrt.entities.wake.wakes import Interrupted
-from entityrt.errors import DamagedStore, EntityKilled, InboxFull, RunNotFound, RuntimeClosed, StoreError
+from entityrt.errors import (
+    DamagedStore,
+    EntityKilled,
+    EntityRTError,
+    InboxFull,
+    RunNotFound,
+    RuntimeClosed,
+    StoreError,
+)
 from entityrt.limits import MAX_INBOX_BYTES
 from entityrt.log.commits import Commit, Committed, Refusal
 from entityrt.log.events import ERASURE, Event, Record
 from entityrt.log.store import pages
 from entityrt.log.writer import MAX_BATCH
 
-_SENDS_PER_LOOK = 256
-_QUIET_BEFORE_OFFERING = 2.0
+_SENDS_PER_REFRESH = 256
+_QUIET_BEFORE_DIRECT_DELIVERY = 2.0
+"""Seconds without a write by another process. During such writes, a direct delivery would often be undone."""
 _DELETED = Outcome("cancelled", error=Failure("Cancelled", "the entity was deleted")).dump()
 
 
 class _Waiter:
-    """A caller that waits for a run. Inside `with`, it is listed by entity and run."""
+    """A caller that waits for a run's outcome. Inside `with`, it is registered under its entity and run."""
 
-    __slots__ = ("_url", "_waiters", "behind", "bell", "damage", "outcome", "run")
+    __slots__ = ("_url", "_waiters", "behind", "changed", "damage", "outcome", "run")
 
     def __init__(self, waiters: "dict[str, dict[str, list[_Waiter]]]", url: str, run: str) -> None:
         self._waiters = waiters
@@ -40,7 +49,7 @@ class _Waiter:
         self.behind = False
         """Whether another process may have written the outcome."""
         self.damage: DamagedStore | None = None
-        self.bell = Notifier()
+        self.changed = Notifier()
 
     def __enter__(self) -> Self:
         self._waiters.setdefault(self._url, {}).setdefault(self.run, []).append(self)
@@ -62,54 +71,65 @@ class Callers:
         self._scheduler = scheduler
         self._waiters: dict[str, dict[str, list[_Waiter]]] = {}
         self._closed = False
-        services.damage.listeners.append(self._damaged)
         self._time = asyncio.get_running_loop().time
-        self._alone_from = -math.inf
-        """While other processes write, an offer would often have to be taken back, and its wake run again."""
+        self._deliver_directly_from = -math.inf
+        services.damage_listeners.append(self._on_damage)
+
+    # Sending
 
     def run_id(self, url: str, key: str | None) -> str:
+        """The id for a new run. An idempotency key always gives the same id for one entity."""
         return self._services.env.new_id() if key is None else digest(f"{url}\n{key}", 16)
 
-    async def spawn(self, url: str, birth: EntityCreated) -> None:
-        """Create an entity, unless it is there."""
+    async def spawn(self, url: str, created: EntityCreated) -> None:
+        """Create an entity, unless it exists."""
         env = self._services.env
-        mirror = await self._services.mirrors.open(url)
+        cached = await self._services.views.open(url)
 
         def plan(draft: Draft) -> Commit:
             now = env.clock.now()
             if (view := draft.view(url)).exists:
                 return Commit({}, now)
-            parts = appends({url: [birth.record(), InboxItem("spawned").record(env.new_id())]}, now)
+            parts = appends({url: [created.record(), InboxItem("spawned").record(env.new_id())]}, now)
             parts[url].expected = view.offset
             return Commit(parts, now)
 
-        if not mirror.view.exists:
+        if not cached.view.exists:
             await self._services.writer.commit(plan)
 
     async def post(self, url: str, records: list[Record], *, must_exist: bool) -> int | None:
-        """Append to an entity's stream. Returns the new head, or None if a mark there was taken."""
+        """Append to an entity's stream. Returns its new head, or None if the first record's mark is already there."""
         env = self._services.env
 
         def plan(draft: Draft) -> Commit:
             if records[0].type == InboxItem.TYPE:
-                self._check_room(url, draft)
+                self._require_room(url, draft)
             now = env.clock.now()
             parts = appends({url: records}, now)
             parts[url].must_exist, parts[url].barred_by = must_exist, ControlState.KILLED
             return Commit(parts, now)
 
-        verdict = await self._services.writer.commit(plan)
-        if isinstance(verdict, Committed):
-            return verdict.events[url][-1].offset
-        if verdict.reason == "missing":
-            raise env.catalog.not_found(url)
-        if verdict.reason == "barred":
-            raise EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
-        return None
+        refused: EntityRTError
+        try:
+            result = await self._services.writer.commit(plan)
+        except InboxFull as error:
+            refused = error
+        else:
+            if isinstance(result, Committed):
+                return result.events[url][-1].offset
+            if result.reason == "missing":
+                raise env.catalog.not_found(url)
+            if result.reason != "barred":
+                return None
+            refused = EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
+        # A repeat adds nothing to the stream, so it succeeds even where a new message is refused.
+        if records[0].mark and await self._services.store.find(url, [records[0].mark]):
+            return None
+        raise refused
 
-    def _check_room(self, url: str, draft: Draft) -> None:
-        view = self._services.mirrors.view(url)
-        if view.size(InboxItem.TYPE) + MAX_BATCH >= self._max_inbox:
+    def _require_room(self, url: str, draft: Draft) -> None:
+        view = self._services.views.view(url)
+        if view.size(InboxItem.TYPE) + MAX_BATCH >= self._max_inbox:  # Only then can this batch's messages matter.
             view = draft.view(url)
         waiting = view.size(InboxItem.TYPE)
         if waiting >= self._max_inbox or (
@@ -117,57 +137,62 @@ class Callers:
         ):
             raise InboxFull(f"The inbox of {url} is full, with {waiting:,} messages waiting. Send again later.")
 
-    async def send(self, url: str, run: str, mail: InboxItem, after: float | None = None) -> int | None:
+    async def send(self, url: str, run: str, item: InboxItem, after: float | None = None) -> int | None:
+        """Store a message, or with `after`, a timer for it. The result is as for `post`."""
         env = self._services.env
-        row = mail if after is None else Timer(mail, env.clock.now() + after)
-        record = row.record(run, mark=f"run:{run}" if mail.keyed else None)
+        row = item if after is None else Timer(item, env.clock.now() + after)
+        record = row.record(run, mark=f"run:{run}" if item.keyed else None)
         offset = await self.post(url, [record], must_exist=env.catalog.must_exist(url))
-        # An inbox that is held elsewhere is not in view. Look now and then, sooner for large messages.
-        looks_every = min(_SENDS_PER_LOOK, self._max_inbox, MAX_INBOX_BYTES // 16 // len(record.data or " ") + 1)
-        if offset and offset % looks_every == 0 and not self._scheduler.actor(url):
-            with suppress(StoreError):  # The message is stored, and that is what the sender must hear.
-                await self._services.mirrors.latest([url])
+        # The inbox of an entity that is not held here is not cached. Read it now and then, sooner for large messages.
+        interval = min(_SENDS_PER_REFRESH, self._max_inbox, MAX_INBOX_BYTES // 16 // len(record.data or " ") + 1)
+        if offset and offset % interval == 0 and not self._scheduler.actor(url):
+            with suppress(StoreError):  # The message is stored, so the sender must not get an error.
+                await self._services.views.latest([url])
         return offset
 
-    async def call(self, url: str, run: str, mail: InboxItem) -> Outcome:
+    async def call(self, url: str, run: str, item: InboxItem) -> Outcome:
+        """Store a message and wait for the outcome of its run."""
         with _Waiter(self._waiters, url, run) as waiter:
-            offset = None if mail.keyed or self._time() < self._alone_from else await self._offer(url, run, mail)
-            offset = offset or await self.send(url, run, mail)
+            is_direct = not item.keyed and self._time() >= self._deliver_directly_from
+            offset = await self._deliver_directly(url, run, item) if is_direct else None
+            offset = offset or await self.send(url, run, item)
             if offset is not None:
-                return await self._await(url, waiter, offset)
+                return await self._wait(url, waiter, offset)
         return await self.outcome(url, run)
 
-    async def _offer(self, url: str, run: str, mail: InboxItem) -> int | None:
-        """Hand the mail straight to an idle entity that is held here. None if it must be sent instead."""
+    async def _deliver_directly(self, url: str, run: str, item: InboxItem) -> int | None:
+        """Give a message straight to an idle entity that is held here. Returns None if it must be sent instead."""
         actor = self._scheduler.actor(url)
         if not actor or not actor.is_free():
             return None
-        verdict = await actor.offer(run, mail)
-        if isinstance(verdict, (Refusal, Interrupted)):
+        result = await actor.deliver(run, item)
+        if isinstance(result, (Refusal, Interrupted)):
             return None
-        if isinstance(verdict, Exception):
-            raise verdict
-        return verdict.events[url][-1].offset
+        if isinstance(result, Exception):
+            raise result
+        return result.events[url][-1].offset
+
+    # Waiting
 
     async def outcome(self, url: str, run: str) -> Outcome:
-        """How a run ended, waiting for that if need be."""
+        """How a run ended. If it has not ended, wait until it does."""
         store = self._services.store
         marks = [runs.outcome_mark(status, run) for status in ("completed", "failed", "cancelled")]
         with _Waiter(self._waiters, url, run) as waiter:
             found, origin = await store.find(url, marks), 0
             if not found:
-                view = (await self._services.mirrors.open(url)).view
+                view = (await self._services.views.open(url)).view
                 if runs.is_open(view, run):
-                    return await self._await(url, waiter, view.offset)
+                    return await self._wait(url, waiter, view.offset)
                 found, origin = await store.find(url, marks), view.origin
-            _deliver(found, {run: [waiter]})
+            _give_outcomes(found, {run: [waiter]})
             if waiter.outcome is None:
                 await self._search(url, waiter, origin)
             if waiter.outcome is None:
                 raise RunNotFound(f"{url} has no run {run!r}.")
             return Outcome.load(waiter.outcome)
 
-    async def _await(self, url: str, waiter: _Waiter, after: int) -> Outcome:
+    async def _wait(self, url: str, waiter: _Waiter, after: int) -> Outcome:
         while waiter.outcome is None:
             if self._closed:
                 raise RuntimeClosed(f"The runtime stopped before the run of {url} ended. It resumes on the next start.")
@@ -177,50 +202,51 @@ class Callers:
                 waiter.behind = False
                 after = await self._search(url, waiter, after)
             else:
-                await waiter.bell.wait()
+                await waiter.changed.wait()
         return Outcome.load(waiter.outcome)
 
     async def _search(self, url: str, waiter: _Waiter, after: int) -> int:
+        """Look for the waiter's outcome after an offset, and return the offset that the search reached."""
         async for page in pages(self._services.store, url, after, types=[Outcome.TYPE, ERASURE.type]):
             waiter.outcome = _DELETED if page[0].op == "erase" else waiter.outcome
-            _deliver(page, {waiter.run: [waiter]})
+            _give_outcomes(page, {waiter.run: [waiter]})
             after = page[-1].offset
             if waiter.outcome is not None:
                 break
         return after
 
-    def written(self, written: Mapping[str, Sequence[Event]]) -> None:
-        """This process has committed these events."""
+    def on_local_write(self, written: Mapping[str, Sequence[Event]]) -> None:
+        """Give waiting callers the outcomes among events that this process committed."""
         for url, events in written.items():
             if by_run := self._waiters.get(url):
-                _deliver(events, by_run)
+                _give_outcomes(events, by_run)
                 if ERASURE.op in [event.op for event in events]:
-                    self.grew([url])
+                    self.on_remote_write([url])
 
-    def grew(self, streams: Iterable[str] | None) -> None:
-        """Another process has written to these streams, or with None, perhaps to any."""
+    def on_remote_write(self, streams: Iterable[str] | None) -> None:
+        """Make the callers that wait on these streams, or with None on any, look in the store."""
         if streams is not None:
-            self._alone_from = self._time() + _QUIET_BEFORE_OFFERING
+            self._deliver_directly_from = self._time() + _QUIET_BEFORE_DIRECT_DELIVERY
         for url in self._waiters if streams is None else streams:
             for waiters in self._waiters.get(url, {}).values():
                 for waiter in waiters:
                     waiter.behind = True
-                    waiter.bell.notify()
+                    waiter.changed.notify()
 
-    def _damaged(self, url: str, error: DamagedStore) -> None:
+    def _on_damage(self, url: str, error: DamagedStore) -> None:
         for waiters in self._waiters.get(url, {}).values():
             for waiter in waiters:
                 waiter.damage = error
-                waiter.bell.notify()
+                waiter.changed.notify()
 
     def close(self) -> None:
         self._closed = True
-        self.grew(None)
+        self.on_remote_write(None)
 
 
-def _deliver(events: Iterable[Event], by_run: Mapping[str, list[_Waiter]]) -> None:
+def _give_outcomes(events: Iterable[Event], by_run: Mapping[str, list[_Waiter]]) -> None:
     for event in events:
         if event.type == Outcome.TYPE:
             for waiter in by_run.get(event.key, ()):
                 waiter.outcome = event.data
-                waiter.bell.notify()
+                waiter.changed.notify()

@@ -1,4 +1,10 @@
-"""Which entities this node holds: claiming those that are due, and letting go of those that are not."""
+"""Decides which entities this node holds: it claims those that are due, and releases those that stay idle.
+
+The store keeps a `due` time and a lease for each entity. A lease arrives in one of two ways: with a commit made here
+that gives the entity work, or from a claim, which takes entities that are due and free. Each lease gets an `Actor`.
+When the actor has been idle for a moment, the scheduler reports its next due time to the store. After `idle_timeout`
+it releases the lease.
+"""
 
 import asyncio
 import math
@@ -6,8 +12,8 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from entityrt.clock import Notifier
-from entityrt.engine.actors import Actor
-from entityrt.engine.capacity import Capacity, Load
+from entityrt.engine.actor import Actor
+from entityrt.engine.concurrency import Capacity, Load
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.entities.model.registry import EntityType
@@ -18,39 +24,42 @@ from entityrt.log.commits import Commit, Committed, Lease, at_once
 from entityrt.log.store import Rest
 from entityrt.logs import warn
 
-_REST_AFTER = 0.1
-"""An entity's `due` is left low this long after its work, so that a busy one never pays to raise it."""
-_FAIR_SHARE = 1.0
-_AFTER_TROUBLE = 0.5
+_REPORT_IDLE_AFTER = 0.1
+"""Seconds that an entity is idle before the store is told, so that a busy entity never pays for that write."""
+_TIME_SLICE = 1.0
+"""Seconds that an entity may stay busy while others wait to be claimed."""
+_PAUSE_AFTER_ERROR = 0.5
 _TICK = 1.0
 
-Resync = Callable[[None], Awaitable[None]]
+CatchUp = Callable[[None], Awaitable[None]]
 
 
 class Scheduler:
     services: Services
-    """Set once they exist, because they in turn need the scheduler."""
+    """Assigned after construction, because the services in turn need the scheduler."""
 
     def __init__(self, types: Mapping[str, EntityType], capacity: Capacity) -> None:
         self.node: int | None = None
         self.stopping = False
-        self.calmed = Notifier()
-        """Rings when the last busy entity goes idle."""
+        self.went_quiet = Notifier()
+        """Notified when the last busy entity goes idle."""
         self.quarantine = Quarantine()
         self.load = Load(types, capacity.concurrency)
         self._types = types
         self._capacity = capacity
         self._actors: dict[str, Actor] = {}
+        # These three give the time on the event loop's clock since which an actor has been busy or idle.
         self._busy: dict[Actor, float] = {}
         self._idle: dict[Actor, float] = {}
-        self._unrested: dict[Actor, float] = {}
+        self._idle_unreported: dict[Actor, float] = {}
         self._releases: list[tuple[float, Rest]] = []
+        """Leases to give back, each with the earliest time at which to do so."""
         self._alarm = math.inf
-        self._next_free = self._last_time = -math.inf
-        self._doubtful = False
-        self._resting = asyncio.Lock()
-        self._bell = Notifier()
-        self._stirred = False
+        self._claim_at = self._last_time = -math.inf
+        self._needs_resync = False
+        self._reporting = asyncio.Lock()
+        self._wakeup = Notifier()
+        self._was_woken = False
         self._time = asyncio.get_running_loop().time
 
     @property
@@ -63,7 +72,7 @@ class Scheduler:
 
     @property
     def next_alarm(self) -> float | None:
-        """The next time at which an entity held here has work, a retry included."""
+        """The next time at which an idle entity held here has work, a retry included."""
         return min((actor.alarm for actor in self._idle if actor.alarm is not None), default=None)
 
     @property
@@ -73,77 +82,77 @@ class Scheduler:
     def actor(self, url: str) -> Actor | None:
         return self._actors.get(url)
 
-    def look(self, at: float = -math.inf) -> None:
-        """An entity that nobody holds may be due by this time."""
-        if at < self._next_free:
-            self._next_free = at
-            self._stir()
+    def request_claim(self, at: float = -math.inf) -> None:
+        """Ask the store for due entities no later than this time."""
+        if at < self._claim_at:
+            self._claim_at = at
+            self._wake_task()
 
-    def _stir(self) -> None:
-        self._stirred = True
-        self._bell.notify()
+    def _wake_task(self) -> None:
+        self._was_woken = True
+        self._wakeup.notify()
 
     # What actors call
 
-    def busy(self, actor: Actor) -> None:
+    def mark_busy(self, actor: Actor) -> None:
         if actor not in self._busy:
+            # An idle entity that gets work while the node is full is preempted at once, for another node to take.
             is_surplus = self._idle.pop(actor, None) is not None and self.load.is_full(actor.type.name)
-            self._unrested.pop(actor, None)
+            self._idle_unreported.pop(actor, None)
             self._busy[actor] = -math.inf if is_surplus else self._time()
             self.load.busy[actor.type.name] += 1
 
-    def idle(self, actor: Actor) -> None:
-        self._unlist(actor)
-        self._idle[actor] = self._unrested[actor] = self._time()
+    def mark_idle(self, actor: Actor) -> None:
+        self._unmark(actor)
+        self._idle[actor] = self._idle_unreported[actor] = self._time()
         if actor.alarm is not None and actor.alarm < self._alarm:
             self._alarm = actor.alarm
-            self._stir()
+            self._wake_task()
         elif len(self._idle) > self._capacity.max_idle:
-            self._stir()
+            self._wake_task()
 
-    def gives_way(self, actor: Actor) -> bool:
-        if not self.load.is_contended(actor.type.name) or self._time() - self._busy[actor] < _FAIR_SHARE:
+    def preempt(self, actor: Actor) -> bool:
+        if not self.load.is_contended(actor.type.name) or self._time() - self._busy[actor] < _TIME_SLICE:
             return False
-        self._let_go(actor, actor.rest(release=True)._replace(due=at_once(self.services.env.clock.now())))
+        self._release(actor, actor.idle_report(release=True)._replace(due=at_once(self.services.env.clock.now())))
         return True
 
     def drop(self, actor: Actor, reason: Exception, rest: Rest | None = None) -> None:
-        """Give up an entity that can no longer be trusted. It resumes from the store."""
         if self._actors.get(actor.url) is actor:
             if not self.stopping and (reason.args or not isinstance(reason, Interrupted)):
                 warn("entity will be reloaded", entity=actor.url, reason=f"{type(reason).__name__}: {reason}")
-            pause = 0.0 if isinstance(reason, Interrupted) else _AFTER_TROUBLE
-            self._let_go(actor, rest or Rest(actor.lease, None, None, release=True), pause)
+            pause = 0.0 if isinstance(reason, Interrupted) else _PAUSE_AFTER_ERROR
+            self._release(actor, rest or _release_only(actor.lease), pause)
 
     def drop_all(self, reason: Exception) -> None:
         for actor in list(self._actors.values()):
             self.drop(actor, reason)
 
-    def interrupt(self) -> None:
+    def interrupt_all(self) -> None:
         for actor in self._busy:
             actor.interrupt()
 
-    def _let_go(self, actor: Actor, rest: Rest, pause: float = 0.0) -> None:
+    def _release(self, actor: Actor, rest: Rest, pause: float = 0.0) -> None:
         del self._actors[actor.url]
-        self._unlist(actor)
+        self._unmark(actor)
         actor.close()
         self._releases.append((self._time() + pause, rest))
-        self._stir()
+        self._wake_task()
 
-    def _unlist(self, actor: Actor) -> None:
+    def _unmark(self, actor: Actor) -> None:
         self._idle.pop(actor, None)
-        self._unrested.pop(actor, None)
+        self._idle_unreported.pop(actor, None)
         if self._busy.pop(actor, None) is not None:
             name = actor.type.name
             self.load.busy[name] -= 1
             if self.load.wants_more(name):
-                self.look()
+                self.request_claim()
             if not self._busy:
-                self.calmed.notify()
+                self.went_quiet.notify()
 
-    # What the ledger calls
+    # What the committer calls
 
-    def bid(self, commits: Sequence[Commit]) -> None:
+    def request_leases(self, commits: Sequence[Commit]) -> None:
         if self.stopping:
             return
         room: dict[str, int] = {}
@@ -152,24 +161,24 @@ class Scheduler:
                 if append.due is None or url in self._actors:
                     continue
                 kind = append.kind or ""
-                if append.due <= commit.time and kind in self._types and kind not in self.load.crowded:
+                if append.due <= commit.time and kind in self._types and kind not in self.load.backlogged:
                     room[kind] = room.get(kind, self.load.quota(kind)) - 1
                     append.claim = room[kind] >= 0
 
-    def committed(self, commit: Commit, verdict: Committed) -> None:
-        for lease in verdict.leases:
-            self._admit(lease)
-        if verdict.woke_watchers:
-            self.look()
+    def on_commit(self, commit: Commit, result: Committed) -> None:
+        for lease in result.leases:
+            self._start_actor(lease)
+        if result.woke_watchers:
+            self.request_claim()
         for url, append in commit.appends.items():
             if append.due is not None and url not in self._actors:
-                self.look(append.due)
+                self.request_claim(append.due)
 
-    def doubt(self) -> None:
-        self._doubtful = True
-        self._stir()
+    def request_resync(self) -> None:
+        self._needs_resync = True
+        self._wake_task()
 
-    def _admit(self, lease: Lease) -> None:
+    def _start_actor(self, lease: Lease) -> None:
         if old := self._actors.get(lease.stream):
             if old.lease.token > lease.token:
                 return
@@ -178,30 +187,30 @@ class Scheduler:
             actor = self._actors[lease.stream] = Actor(self.services, self, self._types[type_of(lease.stream)], lease)
             actor.poke()
 
-    # Its own task
+    # The scheduler's task
 
-    async def run(self, resync: Resync) -> None:
+    async def run(self, catch_up: CatchUp) -> None:
         clock = self.services.env.clock
         while True:
-            self._stirred = False
+            self._was_woken = False
             try:
-                if self._doubtful:
-                    await self._recover(resync)
-                self._sound_alarms(clock.now())
+                if self._needs_resync:
+                    await self._resync(catch_up)
+                self._poke_due(clock.now())
                 self._evict()
-                await self.rest(self._time() - _REST_AFTER)
-                if self._next_free <= clock.now() and not self.stopping:
+                await self.report_idle(self._time() - _REPORT_IDLE_AFTER)
+                if self._claim_at <= clock.now() and not self.stopping:
                     await self._claim(clock.now())
             except StoreError as error:
                 warn("the store failed, will retry", error=str(error))
-                self._doubtful = True
-                await asyncio.sleep(_AFTER_TROUBLE)
-            if not self._stirred:
-                has_chores = self._busy or self._unrested or self._releases
-                until = math.inf if self.stopping else min(self._alarm, self._next_free)
-                await clock.wait(self._bell, until, _REST_AFTER if has_chores else _TICK)
+                self._needs_resync = True
+                await asyncio.sleep(_PAUSE_AFTER_ERROR)
+            if not self._was_woken:
+                will_report = self._busy or self._idle_unreported or self._releases
+                until = math.inf if self.stopping else min(self._alarm, self._claim_at)
+                await clock.wait(self._wakeup, until, _REPORT_IDLE_AFTER if will_report else _TICK)
 
-    def _sound_alarms(self, now: float) -> None:
+    def _poke_due(self, now: float) -> None:
         went_back, self._last_time = now < self._last_time, now
         if (self._alarm <= now or went_back) and not self.stopping:
             for actor in [actor for actor in self._idle if actor.alarm is not None]:
@@ -212,10 +221,10 @@ class Scheduler:
 
     def _evict(self) -> None:
         cutoff, excess = self._time() - self._capacity.idle_timeout, len(self._idle) - self._capacity.max_idle
-        self.services.mirrors.forget_unused(cutoff)
-        if self.stopping and self._busy:  # The last wakes may take long, and the rest need not wait for them.
+        self.services.views.forget_unused(cutoff)
+        if self.stopping and self._busy:  # The last wakes may take long, and the other entities need not wait for them.
             for actor in [*self._idle, *(actor for actor in self._busy if actor.is_queued)]:
-                self._let_go(actor, self._parting(actor))
+                self._release(actor, self._final_report(actor))
         evicted: list[Actor] = []
         for actor, since in self._idle.items():
             if since > cutoff and len(evicted) >= excess:
@@ -223,59 +232,64 @@ class Scheduler:
             if not actor.retrying:
                 evicted.append(actor)
         for actor in evicted:
-            self._let_go(actor, actor.rest(release=True))
+            self._release(actor, actor.idle_report(release=True))
 
-    async def rest(self, idle_since: float = math.inf) -> None:
-        """Tell the store when entities that have gone idle next need work, and which are released."""
-        async with self._resting:  # Two words about one entity must not arrive out of order.
-            actors = [actor for actor, since in self._unrested.items() if since <= idle_since]
+    async def report_idle(self, idle_since: float = math.inf) -> None:
+        """Tell the store when the entities that have gone idle next have work, and which leases are released."""
+        async with self._reporting:  # Two reports about one entity must not arrive out of order.
+            actors = [actor for actor, since in self._idle_unreported.items() if since <= idle_since]
             now = self._time()
             releases = [rest for at, rest in self._releases if at <= now]
             if not actors and not releases:
                 return
             self._releases = [release for release in self._releases if release[0] > now]
             for actor in actors:
-                del self._unrested[actor]
+                del self._idle_unreported[actor]
             try:
-                await self.services.store.rest([*(actor.rest() for actor in actors), *releases])
-            except BaseException:  # Cancelled too, if whoever waits for `idle` gives up.
-                self.doubt()
+                await self.services.store.rest([*(actor.idle_report() for actor in actors), *releases])
+            except BaseException:  # This includes cancellation, when a caller of `Runtime.idle` gives up.
+                self.request_resync()
                 raise
             finally:
                 if releases:
-                    self.look()
+                    self.request_claim()
 
     async def release_all(self) -> None:
-        """Let go of everything, so that the next holders know that this process did not die."""
-        if rests := [*map(self._parting, self._actors.values()), *(rest for _, rest in self._releases)]:
+        """Release every lease, so that the next holders know that this process did not crash."""
+        if rests := [*map(self._final_report, self._actors.values()), *(rest for _, rest in self._releases)]:
             await self.services.store.rest(rests)
 
-    def _parting(self, actor: Actor) -> Rest:
-        return actor.rest(release=True) if actor in self._idle else Rest(actor.lease, None, None, release=True)
+    def _final_report(self, actor: Actor) -> Rest:
+        return actor.idle_report(release=True) if actor in self._idle else _release_only(actor.lease)
 
     async def _claim(self, now: float) -> None:
         assert self.node is not None
-        self._next_free = math.inf
+        self._claim_at = math.inf
         quotas = {name: room for name in self._types if (room := self.load.quota(name)) > 0}
-        self.load.crowded = self._types.keys() - quotas.keys()
+        self.load.backlogged = self._types.keys() - quotas.keys()
         claimed = await self.services.store.claim(self.node, quotas, now)
         taken = Counter(type_of(lease.stream) for lease in claimed.leases)
-        self.load.crowded.update(name for name, quota in quotas.items() if taken[name] == quota)
+        self.load.backlogged.update(name for name, quota in quotas.items() if taken[name] == quota)
         for lease in claimed.leases:
-            self._admit(lease)
+            self._start_actor(lease)
         if claimed.next_due is not None:
-            self.look(claimed.next_due)
+            self.request_claim(claimed.next_due)
 
-    async def _recover(self, resync: Resync) -> None:
-        """After a write whose outcome is unknown, take the store's word for everything."""
+    async def _resync(self, catch_up: CatchUp) -> None:
+        """After a write that may or may not have landed, read the views and the leases from the store again."""
         assert self.node is not None
-        self._doubtful = False
-        await resync(None)
+        self._needs_resync = False
+        await catch_up(None)
         ours = await self.services.store.held(self.node)
         pending = {rest.lease[:2] for _, rest in self._releases}
         for lease in ours:
             actor = self._actors.get(lease.stream)
             if (actor is None or actor.lease.token < lease.token) and lease[:2] not in pending:
-                self._releases.append((0.0, Rest(lease, None, None, release=True)))
-        self._unrested.update(self._idle)
-        self.look()
+                self._releases.append((0.0, _release_only(lease)))
+        self._idle_unreported.update(self._idle)
+        self.request_claim()
+
+
+def _release_only(lease: Lease) -> Rest:
+    """A report that releases a lease and leaves the entity's due time as it is."""
+    return Rest(lease, None, None, release=True)

@@ -1,14 +1,14 @@
-"""What the parts of one engine share."""
+"""The objects that all parts of one engine share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from entityrt.engine.damage import Damage
-from entityrt.engine.ledger import Draft
-from entityrt.engine.meter import Meter
-from entityrt.engine.mirrors import Mirrors, Start
-from entityrt.engine.reservations import Reservations
-from entityrt.engine.turns import Turns
+from entityrt.engine.commit import Draft
+from entityrt.engine.conflicts import Reservations, RowQueues
+from entityrt.engine.diagnostics import Metrics
+from entityrt.engine.view_cache import StartTask, ViewCache
 from entityrt.entities.wake.host import Environment
+from entityrt.errors import DamagedStore
 from entityrt.log.store import Store
 from entityrt.log.tails import Tails
 from entityrt.log.writer import Writer
@@ -19,11 +19,12 @@ class Services:
     env: Environment
     store: Store
     writer: Writer[Draft]
-    mirrors: Mirrors
+    views: ViewCache
     tails: Tails
-    turns: Turns
+    row_queues: RowQueues
     reservations: Reservations
-    meter: Meter
-    start: Start
+    metrics: Metrics
+    start: StartTask
     """Runs a task that is cancelled when the engine stops."""
-    damage: Damage = field(default_factory=Damage)
+    damage_listeners: list[Callable[[str, DamagedStore], None]] = field(default_factory=list)
+    """Each is called with the URL of an entity that cannot run because its stream is damaged."""

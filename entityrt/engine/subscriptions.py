@@ -1,4 +1,8 @@
-"""Turning what others write to an observed stream into an observer's mail."""
+"""Subscriptions: reading the streams that an entity observes, and putting their changes in its inbox.
+
+A subscription row stores a cursor into its source. The entity's holder reads on from the cursor, and when it has found
+changes and the debounce has passed, it commits one inbox item for the whole span together with the new cursor.
+"""
 
 from collections.abc import Callable
 
@@ -12,117 +16,124 @@ from entityrt.log.tails import Tails
 from entityrt.state.views import View
 
 MAX_POSTPONEMENT = 10
-"""How many times its debounce a steady writer can hold a wake back."""
+"""A steady writer can delay a wake by at most this many times the debounce."""
 
 _CHANGES_PER_WAKE = 10_000
-_PASSED_OVER = 1000
-"""Events of no concern after which the cursor is stored, so that a cold start need not read them again."""
+_MAX_SKIPPED = 1000
+"""After this many irrelevant events the cursor is stored, so that the next holder need not read them again."""
 
 
-class Watch:
-    """How far one source has been read beyond its subscription's cursor, and what was found there."""
+class SourceReader:
+    """How far one source has been read past its subscription's cursor, and how many changes were found there."""
 
-    def __init__(self, subscription: Subscription, grew: Callable[[], None]) -> None:
+    def __init__(self, subscription: Subscription, on_growth: Callable[[], None]) -> None:
         self.subscription = subscription
         self.seen = subscription.cursor
         self.behind = True
-        self._grew = grew
-        self._found = 0
-        self._first = self._last = 0.0
+        self._on_growth = on_growth
+        self._changes = 0
+        self._first_time = self._last_time = 0.0
 
-    def __call__(self) -> None:
+    def source_grew(self) -> None:
         self.behind = True
-        self._grew()
+        self._on_growth()
 
     @property
     def due(self) -> float | None:
+        """When to wake the observer: after the debounce, or with no changes, at the subscription's deadline."""
         debounce = self.subscription.debounce
-        if not self._found:
+        if not self._changes:
             return self.subscription.deadline
-        if not debounce or self._found >= _CHANGES_PER_WAKE:
-            return at_once(self._first)
-        return min(self._last + debounce, self._first + MAX_POSTPONEMENT * debounce)
+        if not debounce or self._changes >= _CHANGES_PER_WAKE:
+            return at_once(self._first_time)
+        return min(self._last_time + debounce, self._first_time + MAX_POSTPONEMENT * debounce)
 
     async def read(self, store: Streams, source: str, observer: str) -> None:
         self.behind = False
         async for page in pages(store, source, self.seen):
             for event in page:
-                if concerns(self.subscription.interest, event, observer):
-                    self._first, self._last = self._first if self._found else event.time, event.time
-                    self._found += 1
+                if event.op == "erase":
+                    self._changes = 0  # The source was deleted, and the changes found so far with it.
+                elif concerns(self.subscription.interest, event, observer):
+                    self._first_time = self._first_time if self._changes else event.time
+                    self._last_time = event.time
+                    self._changes += 1
             self.seen = page[-1].offset
-            if self._found >= _CHANGES_PER_WAKE:
+            if self._changes >= _CHANGES_PER_WAKE:
                 self.behind = True
                 return
 
     def fire(self, source: str, now: float, new_id: Callable[[], str]) -> list[Record]:
+        """The events that wake the observer if that is due, and move the cursor."""
         old, due = self.subscription, self.due
         if due is None or due > now:
-            if self._found or self.seen - old.cursor < _PASSED_OVER:
+            if self._changes or self.seen - old.cursor < _MAX_SKIPPED:
                 return []
             self.subscription = replace(old, cursor=self.seen)
             return [self.subscription.record(source, "update")]
-        if self._found:
-            mail = InboxItem("changed", sender=source, interest=old.interest, span=(old.cursor, self.seen))
+        if self._changes:
+            item = InboxItem("changed", sender=source, interest=old.interest, span=(old.cursor, self.seen))
             deadline = None if old.timeout is None else now + old.timeout
         else:
-            mail, deadline = InboxItem("timed_out", sender=source), None
-        id, self._found = new_id(), 0
+            item, deadline = InboxItem("timed_out", sender=source), None
+        id, self._changes = new_id(), 0
         self.subscription = replace(old, cursor=self.seen, deadline=deadline, raised=id)
-        return [self.subscription.record(source, "update"), mail.record(id)]
+        return [self.subscription.record(source, "update"), item.record(id)]
 
 
 class Subscriptions:
-    """An entity's watches, kept in step with its subscription rows."""
+    """One entity's source readers, one for each of its subscription rows."""
 
-    def __init__(self, url: str, store: Streams, tails: Tails, grew: Callable[[], None]) -> None:
+    def __init__(self, url: str, store: Streams, tails: Tails, on_growth: Callable[[], None]) -> None:
         self._url = url
         self._store = store
         self._tails = tails
-        self._grew = grew
+        self._on_growth = on_growth
         self._rows: object = None
-        self._watches: dict[str, Watch] = {}
+        self._readers: dict[str, SourceReader] = {}
 
     @property
     def seen(self) -> dict[str, int]:
-        return {source: watch.seen for source, watch in self._watches.items()}
+        """The offset up to which each source has been read."""
+        return {source: reader.seen for source, reader in self._readers.items()}
 
-    def follow(self, view: View) -> None:
+    def sync(self, view: View) -> None:
+        """Start and stop readers to match the view's subscription rows."""
         rows = view.collections.get(Subscription.TYPE)
         if rows is self._rows:
             return
         self._rows = rows
         wanted = Subscription.all(view)
-        for source, watch in list(self._watches.items()):
-            if wanted.get(source) != watch.subscription:
-                self._tails.remove(source, self._watches.pop(source))
+        for source, reader in list(self._readers.items()):
+            if wanted.get(source) != reader.subscription:
+                self._tails.remove(source, self._readers.pop(source).source_grew)
         for source, subscription in wanted.items():
-            if source not in self._watches:
-                self._watches[source] = Watch(subscription, self._grew)
-                self._tails.add(source, self._watches[source])
+            if source not in self._readers:
+                self._readers[source] = SourceReader(subscription, self._on_growth)
+                self._tails.add(source, self._readers[source].source_grew)
 
     def close(self) -> None:
-        self.follow(View())
+        self.sync(View())
 
     def next_due(self, view: View, now: float) -> float | None:
-        """When there is next something to read or to raise."""
-        if not self._watches:
+        """When there is next a source to read or an inbox item to add."""
+        if not self._readers:
             return None
-        times = (now if watch.behind else watch.due for watch in self._ready(view).values())
+        times = (now if reader.behind else reader.due for reader in self._ready(view).values())
         return min((time for time in times if time is not None), default=None)
 
     async def read(self, view: View) -> None:
-        for source, watch in self._ready(view).items():
-            if watch.behind:
-                await watch.read(self._store, source, self._url)
+        for source, reader in self._ready(view).items():
+            if reader.behind:
+                await reader.read(self._store, source, self._url)
 
     def fire(self, view: View, now: float, new_id: Callable[[], str]) -> list[Record]:
-        return [record for source, watch in self._ready(view).items() for record in watch.fire(source, now, new_id)]
+        return [record for source, reader in self._ready(view).items() for record in reader.fire(source, now, new_id)]
 
-    def _ready(self, view: View) -> dict[str, Watch]:
-        """Those with no mail waiting. The others gather changes for their next."""
+    def _ready(self, view: View) -> dict[str, SourceReader]:
+        """The readers that have no item in the inbox. The others save their changes for their next item."""
         return {
-            source: watch
-            for source, watch in self._watches.items()
-            if view.get(InboxItem.TYPE, watch.subscription.raised or "") is None
+            source: reader
+            for source, reader in self._readers.items()
+            if view.get(InboxItem.TYPE, reader.subscription.raised or "") is None
         }

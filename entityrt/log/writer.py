@@ -1,4 +1,19 @@
-"""Group commit: one task merges all waiting commits into one trip to the store."""
+"""Group commit: one task merges all waiting commits into one transaction, so that they share an fsync.
+
+The queue holds plans, not finished commits. The writer calls each plan as it forms a batch, and shows it the store
+with the batch's earlier commits on top. For example, three tasks each add one to the same row:
+
+    batch 1   A plans on head 7, B on head 8, C on head 9. Another process has written offset 8 meanwhile,
+              so the store refuses all three as stale.
+    refresh   The writer reads offset 8, and puts A, B and C back at the front of the queue.
+    batch 2   A plans on head 8, B on head 9, C on head 10. One fsync stores all three.
+
+Invariants:
+
+- A plan may be called several times, so it must be safe to repeat.
+- Each pending commit is finished exactly once, before the next batch is planned, and never as stale.
+- An error that a plan raises is the result of that commit alone. The rest of its batch goes on.
+"""
 
 import asyncio
 from collections import deque
@@ -13,148 +28,148 @@ from entityrt.log.commits import Commit, Committed, Refusal
 
 MAX_BATCH = 1024
 _GATHERING_TICKS = 2
-_PATIENCE = 0.005
-"""Seconds that a commit which is not urgent waits for one whose fsync it can share."""
+_MAX_DELAY = 0.005
+"""Seconds that a commit which is not urgent waits for another, whose fsync it can share."""
+
+CommitResult = Committed | Refusal | Exception
 
 
-class Draft(Protocol):
-    """A picture of the store, from which one batch's commits are planned."""
+class Staging(Protocol):
+    """The state of the store as the plans of one batch see it."""
 
     def stage(self, commit: Commit) -> None:
-        """Let the rest of the batch see a commit."""
+        """Show a commit to the rest of the batch."""
 
 
-D = TypeVar("D", bound=Draft)
+D = TypeVar("D", bound=Staging)
 D_in = TypeVar("D_in", contravariant=True)
 D_out = TypeVar("D_out", covariant=True)
 
-Verdict = Committed | Refusal | Exception
 
-
-class Ledger(Protocol[D_out]):
-    """What the writer writes to: a store, and a picture of it from which commits are planned."""
+class WriteTarget(Protocol[D_out]):
+    """A store, together with a cache of its state from which commits are planned."""
 
     def draft(self) -> D_out:
-        """The picture as it stands, for one batch to build on."""
+        """The cached state, for one batch to build on."""
 
     async def write(self, commits: Sequence[Commit]) -> Sequence[Committed | Refusal]:
-        """Commit to the store, and bring what it accepted into the picture."""
+        """Commit to the store, and apply the accepted commits to the cache."""
 
     async def refresh(self, streams: Collection[str]) -> None:
-        """Catch up with what others wrote to these streams."""
+        """Read into the cache what other processes wrote to these streams."""
 
 
-class Job(Protocol[D_in]):
-    """A commit on its way through the writer."""
+class PendingCommit(Protocol[D_in]):
+    """An entry in the writer's queue."""
 
-    def plan(self, draft: D_in, /) -> Commit: ...
+    def plan(self, draft: D_in, /) -> Commit:
+        """Build the commit from the newest state."""
 
-    def settle(self, verdict: Verdict, /) -> None:
-        """Called once, in commit order, before the next batch is planned."""
+    def finish(self, result: CommitResult, /) -> None:
+        """Take the result. This is a plain call so that it can act before the next batch is planned."""
 
 
-class _Awaited(Struct, Generic[D]):
+class _PlainCommit(Struct, Generic[D]):
     plan: Callable[[D], Commit]
-    verdict: "asyncio.Future[Verdict]"
+    future: "asyncio.Future[CommitResult]"
 
-    def settle(self, verdict: Verdict) -> None:
-        resolve(self.verdict, verdict)
+    def finish(self, result: CommitResult) -> None:
+        resolve(self.future, result)
 
 
 class Writer(Generic[D]):
-    """Commits are planned only when their batch is formed, so each sees all that precede it.
+    """The queue of pending commits. They are written while some task is in `run`."""
 
-    A plan that turns out stale is made again, ahead of newer ones, so a plan must be repeatable.
-    Whatever it raises becomes its verdict and leaves its batch-mates alone.
-    """
-
-    def __init__(self, ledger: Ledger[D]) -> None:
-        self._ledger = ledger
-        self._queue: deque[Job[D]] = deque()
-        self._wanted = Notifier()
-        self._is_due = False
+    def __init__(self, target: WriteTarget[D]) -> None:
+        self._target = target
+        self._queue: deque[PendingCommit[D]] = deque()
+        self._flush_requested = Notifier()
+        self._must_flush = False
         self._timer: asyncio.TimerHandle | None = None
         self._closing = False
 
-    def submit(self, job: Job[D], *, urgent: bool = True) -> None:
+    def submit(self, pending: PendingCommit[D], *, urgent: bool = True) -> None:
+        """Queue a commit behind all earlier ones. One that is not urgent may wait a moment for the next."""
         if self._closing:
             raise RuntimeClosed("The runtime has stopped, so nothing more can be written.")
-        self._queue.append(job)
-        if self._is_due:
+        self._queue.append(pending)
+        if self._must_flush:
             return
         if urgent:
-            self._hurry()
+            self._request_flush()
         elif self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(_PATIENCE, self._hurry)
+            self._timer = asyncio.get_running_loop().call_later(_MAX_DELAY, self._request_flush)
 
-    def _hurry(self) -> None:
-        self._is_due = True
-        self._wanted.notify()
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
-
-    def post(self, plan: Callable[[D], Commit]) -> "asyncio.Future[Verdict]":
-        job = _Awaited(plan, asyncio.get_running_loop().create_future())
-        self.submit(job)
-        return job.verdict
+    def post(self, plan: Callable[[D], Commit]) -> "asyncio.Future[CommitResult]":
+        """Queue a plan, and return a future of its result."""
+        pending = _PlainCommit(plan, asyncio.get_running_loop().create_future())
+        self.submit(pending)
+        return pending.future
 
     async def commit(self, plan: Callable[[D], Commit]) -> Committed | Refusal:
-        """Cancelling the wait does not withdraw the commit."""
-        verdict = await self.post(plan)
-        if isinstance(verdict, Exception):
-            raise verdict
-        return verdict
+        """Queue a plan and wait for its result. Cancelling the wait does not withdraw the commit."""
+        result = await self.post(plan)
+        if isinstance(result, Exception):
+            raise result
+        return result
 
     def close(self) -> None:
-        """Make `run` return once the queue is empty."""
+        """Refuse new commits, and make `run` return once the queue is empty."""
         self._closing = True
-        self._hurry()
+        self._request_flush()
 
     async def run(self) -> None:
         while self._queue or not self._closing:
-            if not self._is_due:
-                await self._wanted.wait()
+            if not self._must_flush:
+                await self._flush_requested.wait()
                 continue
             # Tasks that are ready to run may be about to commit: let them share this fsync.
             for _ in range(_GATHERING_TICKS):
                 await asyncio.sleep(0)
             batch = [self._queue.popleft() for _ in range(min(len(self._queue), MAX_BATCH))]
-            self._is_due = bool(self._queue)
+            self._must_flush = bool(self._queue)
             await self._write(batch)
 
-    async def _write(self, batch: list[Job[D]]) -> None:
+    def _request_flush(self) -> None:
+        self._must_flush = True
+        self._flush_requested.notify()
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    async def _write(self, batch: list[PendingCommit[D]]) -> None:
         planned = self._plan(batch)
         commits = [commit for commit in planned if isinstance(commit, Commit)]
         try:
-            stored = await self._ledger.write(commits) if commits else []
+            stored = await self._target.write(commits) if commits else []
         except Exception as error:
-            for job in batch:
-                job.settle(error)
+            for pending in batch:
+                pending.finish(error)
             return
 
+        assert len(stored) == len(commits), "the store answers every commit"
         answers = iter(stored)
-        again: list[Job[D]] = []
+        again: list[PendingCommit[D]] = []
         stale: set[str] = set()
-        for job, commit in zip(batch, planned, strict=True):
-            verdict = next(answers) if isinstance(commit, Commit) else commit
-            if isinstance(verdict, Refusal) and isinstance(commit, Commit) and verdict.reason == "stale":
-                # A refusal names one stream. Catching up on only that, a commit to two busy ones could lose for ever.
-                stale.update([verdict.stream], (name for name, part in commit.appends.items() if part.expected))
-                again.append(job)
-            elif stale and isinstance(verdict, Exception):
-                again.append(job)  # It was judged against a picture that was out of date.
+        for pending, commit in zip(batch, planned, strict=True):
+            result = next(answers) if isinstance(commit, Commit) else commit
+            if isinstance(result, Refusal) and isinstance(commit, Commit) and result.reason == "stale":
+                # A refusal names one stream. If only that were refreshed, a commit to two busy ones could always lose.
+                stale.update([result.stream], (name for name, part in commit.appends.items() if part.expected))
+                again.append(pending)
+            elif stale and isinstance(result, Exception):
+                again.append(pending)  # Its plan may have raised only because it saw stale state.
             else:
-                job.settle(verdict)
+                pending.finish(result)
         if again:
             await self._requeue(again, stale)
 
-    def _plan(self, batch: list[Job[D]]) -> list[Commit | Exception]:
-        draft = self._ledger.draft()
+    def _plan(self, batch: list[PendingCommit[D]]) -> list[Commit | Exception]:
+        draft = self._target.draft()
         planned: list[Commit | Exception] = []
-        for job in batch:
+        for pending in batch:
             try:
-                commit = job.plan(draft)
+                commit = pending.plan(draft)
             except Exception as error:
                 planned.append(error)
             else:
@@ -162,12 +177,12 @@ class Writer(Generic[D]):
                 planned.append(commit)
         return planned
 
-    async def _requeue(self, again: list[Job[D]], stale: set[str]) -> None:
+    async def _requeue(self, again: list[PendingCommit[D]], stale: set[str]) -> None:
         try:
-            await self._ledger.refresh(stale)
+            await self._target.refresh(stale)
         except Exception as error:
-            for job in again:
-                job.settle(error)
+            for pending in again:
+                pending.finish(error)
         else:
             self._queue.extendleft(reversed(again))
-            self._hurry()
+            self._request_flush()

@@ -91,7 +91,7 @@ class TestRuntime(Runtime):
     async def _skip_backoffs(self) -> None:
         scheduler = self.engine.scheduler
         while True:
-            await self.engine.calm()
+            await self.engine.wait_until_quiet()
             if scheduler.is_retrying and (alarm := scheduler.next_alarm) is not None:
                 self.clock.jump_to(max(alarm, self.clock.now()))
             await anyio.sleep(_LOOK_AGAIN)
@@ -100,7 +100,7 @@ class TestRuntime(Runtime):
         while True:
             await self.idle()
             due = await self._next_due()
-            if not runs.is_open((await self.engine.services.mirrors.open(url)).view, run):
+            if not runs.is_open((await self.engine.services.views.open(url)).view, run):
                 return
             if due == math.inf:
                 await anyio.sleep(_LOOK_AGAIN)  # Only an answer from another task can end it.

@@ -5,7 +5,7 @@ import anyio
 import pytest
 
 from entityrt import InvalidDefinition, Retry, StepFailed
-from entityrt.engine.ledger import Ledger
+from entityrt.engine.commit import Committer
 from tests.parts import AT_ONCE, ONCE, Gate, Tally, Total, let_run, note, until
 
 
@@ -158,9 +158,11 @@ async def test_a_body_does_not_begin_if_its_caller_is_cancelled_already(run, is_
 
 
 async def test_steps_in_a_row_take_one_trip_to_the_store_each(run, monkeypatch):
-    monkeypatch.setattr("entityrt.log.writer._PATIENCE", 3600)
-    trips, write = [], Ledger.write
-    monkeypatch.setattr(Ledger, "write", lambda ledger, commits: trips.append(len(commits)) or write(ledger, commits))
+    monkeypatch.setattr("entityrt.log.writer._MAX_DELAY", 3600)
+    trips, write = [], Committer.write
+    monkeypatch.setattr(
+        Committer, "write", lambda target, commits: trips.append(len(commits)) or write(target, commits)
+    )
 
     async def handler(ctx):
         await ctx.commit()
@@ -203,7 +205,7 @@ async def test_a_body_begins_only_once_its_message_and_the_writes_before_it_are_
 
     async with start() as runtime:
         await runtime.call("/a/1", "be held")
-        await runtime.engine.calm()
+        await runtime.engine.wait_until_quiet()
         assert await runtime.call("/a/1", "look") == [3, 1]
 
 

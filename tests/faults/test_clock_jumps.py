@@ -59,7 +59,7 @@ async def test_a_schedule_catches_up_once_on_a_leap_and_repeats_nothing_after_it
 async def test_a_clock_that_goes_back_does_not_stretch_the_pause_before_a_retry(runtime, clock):
     await runtime.send("/flaky/a", "done")
     await until(runtime, "/flaky/a", lambda event: "retry_at" in (event.data or ""))
-    await runtime.engine.calm()
+    await runtime.engine.wait_until_quiet()
     clock.jump_to(clock.now() - DAY)
     await runtime.idle()
     assert await notes(runtime, "/flaky/a") == ["done"]

@@ -47,7 +47,7 @@ async def test_a_call_does_not_overtake_a_message_that_its_node_has_not_heard_of
     store.delay(3600, at="after-changes")
     async with Runtime(registry, store) as holder, start(work=False) as other:
         await holder.call("/diary/a", "first")
-        await holder.engine.calm()
+        await holder.engine.wait_until_quiet()
         await other.send("/diary/a", "second")
         await holder.call("/diary/a", "third")
         assert await notes(holder, "/diary/a") == ["first", "second", "third"]

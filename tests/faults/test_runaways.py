@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from entityrt import InboxFull, Retry, RunFailed, Runtime
-from entityrt.engine import callers, stalls
+from entityrt.engine import callers, diagnostics
 from entityrt.limits import MAX_CHILD_DEPTH, MAX_STRIKES
 from tests.faults import victims
 from tests.parts import ONCE, Gate, notes
@@ -62,7 +62,7 @@ async def test_a_handler_that_blocks_the_event_loop_is_named_while_it_does(regis
         return warned.wait(60)
 
     warnings = []
-    monkeypatch.setattr(stalls, "warn", warn)
+    monkeypatch.setattr(diagnostics, "warn", warn)
     async with start() as runtime:
         assert await runtime.call("/blocker/a") is True
     assert "blocking the event loop" in warnings[0]["event"]

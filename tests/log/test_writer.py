@@ -19,7 +19,7 @@ class Draft(Counter):
 
 
 class Heads:
-    """The least that a ledger can be: its picture of the store is each stream's head."""
+    """The smallest write target: its cache is each stream's head."""
 
     def __init__(self, store):
         self.store = store
@@ -31,11 +31,11 @@ class Heads:
 
     async def write(self, commits):
         self.batches.append(len(commits))
-        verdicts = await self.store.commit(commits)
-        for made, verdict in zip(commits, verdicts, strict=True):
-            if isinstance(verdict, Committed):
+        results = await self.store.commit(commits)
+        for made, result in zip(commits, results, strict=True):
+            if isinstance(result, Committed):
                 self.known.stage(made)
-        return verdicts
+        return results
 
     async def refresh(self, streams):
         for stream, head in (await self.store.heads(streams)).items():
@@ -43,14 +43,14 @@ class Heads:
 
 
 @pytest.fixture
-def ledger(store):
+def target(store):
     return Heads(store)
 
 
 @pytest.fixture
-async def writer(ledger):
+async def writer(target):
     async with anyio.create_task_group() as tasks:
-        tasks.start_soon((writer := Writer(ledger)).run)
+        tasks.start_soon((writer := Writer(target)).run)
         yield writer
         writer.close()
 
@@ -59,18 +59,18 @@ def at_the_head(stream, key="k"):
     return lambda heads: commit(stream, row(key), expected=heads[stream])
 
 
-async def test_commits_that_wait_together_share_one_transaction(writer, ledger, store):
+async def test_commits_that_wait_together_share_one_transaction(writer, target, store):
     await asyncio.gather(*(writer.commit(at_the_head("a", str(number))) for number in range(100)))
-    assert ledger.batches == [100]
+    assert target.batches == [100]
     assert await keys(store, "a") == [str(number) for number in range(100)]
 
 
-async def test_a_commit_that_is_refused_or_cannot_be_planned_spares_its_batch_mates(writer, ledger, store):
+async def test_a_commit_that_is_refused_or_cannot_be_planned_spares_its_batch_mates(writer, target, store):
     plans = [at_the_head("a"), lambda _: commit("b", must_exist=True), lambda _: 1 / 0, at_the_head("a")]
     _, refused, failed, _ = await asyncio.gather(*map(writer.commit, plans), return_exceptions=True)
     assert refused == Refusal("missing", "b")
     assert isinstance(failed, ZeroDivisionError)
-    assert (ledger.batches, await store.heads("ab")) == ([3], {"a": 2, "b": 0})
+    assert (target.batches, await store.heads("ab")) == ([3], {"a": 2, "b": 0})
 
 
 async def test_stale_commits_are_planned_again_in_their_order(writer, store, opener):
@@ -79,14 +79,14 @@ async def test_stale_commits_are_planned_again_in_their_order(writer, store, ope
     assert await keys(store, "a") == ["theirs", "1", "2", "3"]
 
 
-async def test_one_refusal_brings_every_stream_of_the_commit_up_to_date(writer, ledger, opener):
+async def test_one_refusal_brings_every_stream_of_the_commit_up_to_date(writer, target, opener):
     def both(heads):
         return Commit({stream: Append([row()], expected=heads[stream]) for stream in "ab"}, NOW)
 
     await writer.commit(both)
     await (await opener()).commit([commit("a"), commit("b")])
     await writer.commit(both)
-    assert ledger.batches == [1, 1, 1]
+    assert target.batches == [1, 1, 1]
 
 
 async def test_a_store_that_fails_tells_the_whole_batch(writer, store):
@@ -108,29 +108,29 @@ class Unhurried:
     """A commit that is not urgent."""
 
     def __init__(self, writer, plan):
-        self.plan, self.verdict = plan, asyncio.get_running_loop().create_future()
-        self.settle = self.verdict.set_result
+        self.plan, self.result = plan, asyncio.get_running_loop().create_future()
+        self.finish = self.result.set_result
         writer.submit(self, urgent=False)
 
 
 @pytest.fixture
 def patient(monkeypatch):
-    monkeypatch.setattr("entityrt.log.writer._PATIENCE", 3600)
+    monkeypatch.setattr("entityrt.log.writer._MAX_DELAY", 3600)
 
 
 @pytest.mark.usefixtures("patient")
-async def test_a_commit_that_is_not_urgent_waits_for_the_next_and_goes_ahead_of_it(writer, ledger, store):
+async def test_a_commit_that_is_not_urgent_waits_for_the_next_and_goes_ahead_of_it(writer, target, store):
     await writer.commit(at_the_head("a", "1"))
     Unhurried(writer, at_the_head("a", "2"))
     await let_run()
     await writer.commit(at_the_head("a", "3"))
-    assert (ledger.batches, await keys(store, "a")) == ([1, 2], ["1", "2", "3"])
+    assert (target.batches, await keys(store, "a")) == ([1, 2], ["1", "2", "3"])
 
 
 async def test_a_commit_that_is_not_urgent_goes_alone_if_no_other_comes(writer, store, opener):
     await write(await opener(), "a", row("theirs"))
     for key in "12":
-        await Unhurried(writer, at_the_head("a", key)).verdict
+        await Unhurried(writer, at_the_head("a", key)).result
     assert await keys(store, "a") == ["theirs", "1", "2"]
 
 
@@ -139,4 +139,4 @@ async def test_a_closing_writer_does_not_wait_for_an_urgent_commit(writer):
     job = Unhurried(writer, at_the_head("a"))
     await let_run()
     writer.close()
-    assert isinstance(await job.verdict, Committed)
+    assert isinstance(await job.result, Committed)

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from entityrt import Collection, OnChange, Registry, RunFailed, Runtime, Schema, db
-from entityrt.engine import membership
+from entityrt.engine import heartbeat
 from tests.postgres.proxies import pooling_proxy
 
 LIMIT = 2
@@ -61,7 +61,7 @@ class Cluster:
 @pytest.fixture(autouse=True)
 def quick_heartbeats(monkeypatch):
     """Nodes learn of each other within a moment, though no pause of a busy machine costs one its lease."""
-    monkeypatch.setattr(membership, "_BEATS_PER_LEASE", 2000)
+    monkeypatch.setattr(heartbeat, "_BEATS_PER_LEASE", 2000)
 
 
 @pytest.fixture(params=["direct", "pooled"])

@@ -10,8 +10,8 @@ from unittest.mock import patch
 from msgspec.structs import replace
 
 from entityrt import Context, EntityRTError
-from entityrt.engine.agenda import Agenda
 from entityrt.engine.callers import Callers
+from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.wake.timeline import Timeline
@@ -58,7 +58,7 @@ def overlook_the_result(proceed, timeline, call):
     proceed(timeline, call)
 
 
-def take_the_newest(_, agenda, view):
+def take_the_newest(_, index, view):
     return next((key for key, _ in reversed(list(view.rows(InboxItem.TYPE)))), None)
 
 
@@ -73,7 +73,7 @@ BUGS = [
     Bug("lose a child's completion", runs, "_end", lose_the_report, []),
     Bug("repeat a step", Timeline, "proceed", overlook_the_result, ["crash at a commit"]),
     Bug("ignore idempotency keys", Callers, "run_id", lambda sound, *args: sound(*args[:2], None), ["crash"]),
-    Bug("take messages out of order", Agenda, "next_mail", take_the_newest, []),
+    Bug("take messages out of order", WorkIndex, "next_item", take_the_newest, []),
     Bug("leave rows out of a snapshot", snapshots, "pack", without_marks, ["restart"]),
     Bug("read the wall clock", Context, "now", lambda _, ctx: datetime.now(UTC), []),
 ]

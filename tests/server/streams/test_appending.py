@@ -4,7 +4,7 @@ import json
 import pytest
 
 from entityrt import Runtime
-from entityrt.engine.mirrors import MAX_RECENT
+from entityrt.engine.view_cache import MAX_RECENT
 from entityrt.server import create_app
 from tests.server.application import registry
 from tests.server.wire import BYTES, JSON, TEXT, client_of, offset_of, refusal

@@ -11,7 +11,7 @@ from tests.parts import Gate, Tally, let_run, note, notes
 
 @pytest.fixture
 async def store(location, monkeypatch):
-    monkeypatch.setattr("entityrt.engine.scheduler._AFTER_TROUBLE", 0)
+    monkeypatch.setattr("entityrt.engine.scheduler._PAUSE_AFTER_ERROR", 0)
     async with FaultyStore.open(location) as store:
         yield store
 
@@ -44,9 +44,9 @@ def hold_next_commit(store, error=None):
     return gate
 
 
-async def send_between_a_mail_and_its_wakes_end(runtime, store, ending, error=None):
+async def send_between_a_message_and_its_wakes_end(runtime, store, ending, error=None):
     await runtime.call("/diary/a", "first")
-    await runtime.engine.calm()
+    await runtime.engine.wait_until_quiet()
     disk = hold_next_commit(store, error)
     call = asyncio.ensure_future(runtime.call("/diary/a", "held"))
     await disk.reached()
@@ -61,14 +61,14 @@ async def send_between_a_mail_and_its_wakes_end(runtime, store, ending, error=No
 
 async def test_a_message_that_lands_between_commits_made_ahead_is_taken(registry, store, ending):
     async with Runtime(registry, store) as runtime:
-        await send_between_a_mail_and_its_wakes_end(runtime, store, ending)
+        await send_between_a_message_and_its_wakes_end(runtime, store, ending)
         await runtime.call("/diary/a", "last")
         assert await notes(runtime, "/diary/a") == ["first", "held", "between", "last"]
 
 
 async def test_nothing_is_built_on_a_commit_that_failed_with_an_error_of_any_kind(registry, store, ending):
     async with Runtime(registry, store) as runtime:
-        error, _ = await send_between_a_mail_and_its_wakes_end(runtime, store, ending, MemoryError())
+        error, _ = await send_between_a_message_and_its_wakes_end(runtime, store, ending, MemoryError())
         assert isinstance(error, MemoryError)
         await runtime.call("/diary/a", "last")
         assert await notes(runtime, "/diary/a") == ["first", "between", "last"]

@@ -1,4 +1,4 @@
-"""The order of an entity's inbox and timers, so that finding the next costs nothing like a scan."""
+"""An index of one entity's inbox and timers, so that finding the next of either needs no scan."""
 
 import heapq
 from collections import deque
@@ -14,8 +14,8 @@ from entityrt.state.views import View
 _TIMERS_AT_ONCE = 1000
 
 
-class Agenda:
-    """Only an index: the view has the last word, and entries that it no longer holds are dropped when met."""
+class WorkIndex:
+    """Inbox items by arrival and timers by due time. An entry that is no longer in the view is dropped when met."""
 
     def __init__(self, view: View) -> None:
         self._inbox = deque(key for key, _ in view.rows(InboxItem.TYPE))
@@ -26,10 +26,11 @@ class Agenda:
         ]
         heapq.heapify(self._timers)
 
-    def add(self, mail: str) -> None:
-        self._inbox.append(mail)
+    def add_item(self, id: str) -> None:
+        """Index an inbox item that was written ahead, and so has no event yet."""
+        self._inbox.append(id)
 
-    def note(self, events: Iterable[Event]) -> None:
+    def add_events(self, events: Iterable[Event]) -> None:
         for event in events:
             if event.data is None:
                 continue
@@ -38,12 +39,14 @@ class Agenda:
             elif event.type == Timer.TYPE and (due := Timer.load(event.data).due) is not None:
                 heapq.heappush(self._timers, (due, event.offset, event.key))
 
-    def next_mail(self, view: View) -> str | None:
+    def next_item(self, view: View) -> str | None:
+        """The id of the oldest item in the inbox."""
         while self._inbox and view.get(InboxItem.TYPE, self._inbox[0]) is None:
             self._inbox.popleft()
         return self._inbox[0] if self._inbox else None
 
     def next_timer(self, view: View) -> float | None:
+        """When the earliest timer is due."""
         while self._timers:
             due, _, key = self._timers[0]
             if (timer := Timer.get(view, key)) and timer.due == due:
@@ -51,8 +54,8 @@ class Agenda:
             heapq.heappop(self._timers)
         return None
 
-    def fire(self, view: View, now: float, new_id: Callable[[], str]) -> list[Record]:
-        """The events that move due timers' mail to the inbox."""
+    def fire_timers(self, view: View, now: float, new_id: Callable[[], str]) -> list[Record]:
+        """The events that put the messages of due timers in the inbox."""
         fired: dict[str, list[Record]] = {}
         while len(fired) < _TIMERS_AT_ONCE and (due := self.next_timer(view)) is not None and due <= now:
             _, _, key = heapq.heappop(self._timers)
@@ -66,6 +69,6 @@ def _fire(view: View, key: str, timer: Timer, due: float, now: float, new_id: Ca
         return [Timer.removal(key), timer.mail.record(key)]
     timer = replace(timer, due=next_due(timer.recurrence, due, now))
     if timer.raised and view.get(InboxItem.TYPE, timer.raised) is not None:
-        return [timer.record(key, "update")]  # The last one is still waiting, so this one joins it.
+        return [timer.record(key, "update")]  # The schedule's last message is still in the inbox, and stands for both.
     id = new_id()
     return [replace(timer, raised=id).record(key, "update"), timer.mail.record(id)]

@@ -76,7 +76,7 @@ async def test_an_order_stops_a_wake_that_still_waits_for_a_slot(registry, start
 
 
 async def test_a_cancel_stops_a_wake_whose_journal_is_still_being_read(registry, start, monkeypatch):
-    gate, begun, read_journal = Gate(), [], attempts._journal
+    gate, begun, read_journal = Gate(), [], attempts._read_journal
 
     @registry.define("desk")
     async def desk(ctx):
@@ -90,7 +90,7 @@ async def test_a_cancel_stops_a_wake_whose_journal_is_still_being_read(registry,
     async with start() as runtime:
         run = await runtime.send("/desk/a")
         await runtime.idle()
-        monkeypatch.setattr(attempts, "_journal", read_slowly)
+        monkeypatch.setattr(attempts, "_read_journal", read_slowly)
         await runtime.answer("/desk/a", "approval", "yes")
         await gate.reached()
         await runtime.cancel("/desk/a", run)

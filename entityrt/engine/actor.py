@@ -1,0 +1,347 @@
+"""An entity while this node holds its lease: the loop that runs its wakes, one at a time.
+
+`Actor.poke` is called whenever something may have changed. If there is work, the actor's task carries out cancel and
+kill requests, puts due timers and observed changes in the inbox, and then makes an attempt at each inbox item in turn.
+If there is none, the actor tells the scheduler when it next will have some.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Protocol
+
+from entityrt.clock import Notifier
+from entityrt.engine.attempts import attempt
+from entityrt.engine.concurrency import Load
+from entityrt.engine.entity_writer import EntityWriter
+from entityrt.engine.quarantine import Quarantine
+from entityrt.engine.services import Services
+from entityrt.engine.subscriptions import Subscriptions
+from entityrt.engine.work_index import WorkIndex
+from entityrt.entities.model import runs
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, find_arrival
+from entityrt.entities.model.registry import EntityType
+from entityrt.entities.wake.wakes import Interrupted, Wake
+from entityrt.errors import DamagedStore, StoreError
+from entityrt.log.commits import Lease, at_once
+from entityrt.log.events import ERASURE, Cause, Event
+from entityrt.log.store import Rest
+from entityrt.log.writer import CommitResult
+from entityrt.state.views import View
+
+_KILLED = ControlState("killed").dump()
+_CONTROL_TYPES = frozenset({CancelRequest.TYPE, ControlState.TYPE, ERASURE.type})
+_ENDINGS_AT_ONCE = 4096
+_MAX_AHEAD = 256
+_MAX_TIME_AHEAD = 0.05
+"""Seconds that an entity may run ahead of the disk before it checks its timers and cancel requests again."""
+_DAMAGED_PAUSE = 60.0
+"""Seconds for which an entity with a damaged stream is left alone."""
+
+
+class ActorOwner(Protocol):
+    """What an actor needs from the scheduler."""
+
+    @property
+    def stopping(self) -> bool: ...
+
+    @property
+    def quarantine(self) -> Quarantine: ...
+
+    @property
+    def load(self) -> Load: ...
+
+    def mark_busy(self, actor: "Actor") -> None: ...
+
+    def mark_idle(self, actor: "Actor") -> None: ...
+
+    def preempt(self, actor: "Actor") -> bool:
+        """Release the entity if it has had its share of time while others wait, and return whether it did."""
+
+    def drop(self, actor: "Actor", reason: Exception, rest: Rest | None = None) -> None:
+        """Release an entity whose state in memory can no longer be trusted. It resumes from the store."""
+
+
+class Actor:
+    def __init__(self, services: Services, owner: ActorOwner, type: EntityType, lease: Lease) -> None:
+        self.url = lease.stream
+        self.type = type
+        self.lease = lease
+        self.alarm: float | None = None
+        """While the entity is idle, the time at which it next has work."""
+        self.retrying = False
+        """Whether a wake is waiting for its next attempt."""
+        self.is_queued = False
+        """Whether the entity is waiting for a slot, with all its commits on disk."""
+        self._services = services
+        self._owner = owner
+        self._subscriptions = Subscriptions(self.url, services.store, services.tails, self.poke)
+        self._writer: EntityWriter | None = None
+        self._index = WorkIndex(View())
+        self._unindexed: list[Event] = []
+        self._wake: Wake | None = None
+        self._cancelled_runs: set[str] = set()
+        self._suspect_wakes = _MAX_AHEAD if lease.orphaned else 0
+        """How many wakes to run in quarantine. The last holder died, perhaps this many wakes ahead of the disk."""
+        self._has_control_requests = False
+        self._running = False
+        self._closed = False
+        self._has_task = False
+        self._task_wakeup = Notifier()
+        self._slots = owner.load.slots[type.name]
+        self._loop = asyncio.get_running_loop()
+        self._cached = services.views.pin(self.url)
+
+    def poke(self) -> None:
+        """Start working if there is work, or else tell the scheduler when there next will be."""
+        writer = self._writer
+        if self._running or self._closed or (writer and writer.ahead):
+            return  # It is poked again when the work ends, or when the commits are durable.
+        if writer:
+            self._update_indexes(view := writer.view)
+            self.alarm = self._next_due(view)
+            if self._owner.stopping or self.alarm is None or self.alarm > self._services.env.clock.now():
+                if self._suspect_wakes and not view.size(ActiveWake.TYPE):
+                    self._suspect_wakes = 0
+                self._owner.mark_idle(self)
+                return
+        self._start()
+
+    def is_free(self) -> bool:
+        """Whether the entity is idle, and a new message would be the next thing that it handles."""
+        writer = self._writer
+        if not writer or writer.ahead or self._running or self._closed or self._owner.stopping:
+            return False
+        view = writer.view
+        if InboxItem.TYPE in view.collections or runs.is_stopped(view, self.url):
+            return False
+        is_due = self.alarm is not None and self.alarm <= self._services.env.clock.now()
+        return not is_due and not self._owner.load.is_full(self.type.name)
+
+    def deliver(self, id: str, item: InboxItem) -> "asyncio.Future[CommitResult]":
+        """Commit a message and start its wake at once, so that both can share one fsync. It must be `is_free`."""
+        assert self._writer is not None
+        self._start()
+        result = self._writer.write_first_message(item.record(id))
+        self._index.add_item(id)
+        return result
+
+    def idle_report(self, *, release: bool = False) -> Rest:
+        """What to tell the store about the entity now that it is idle. Its task ends."""
+        assert self._writer is not None
+        self._task_wakeup.notify()
+        view = self._writer.view
+        # No source is read while a wake is under way or the entity is paused, so none can make it due.
+        seen = {} if view.size(ActiveWake.TYPE) or view.size(ControlState.TYPE) else self._subscriptions.seen
+        return Rest(self.lease, self.alarm, None if self.retrying else {**seen, self.url: view.offset}, release)
+
+    def close(self) -> None:
+        """Stop for good. Work that is not committed is left to the next holder."""
+        self._closed = True
+        self._task_wakeup.notify()
+        self._subscriptions.close()
+        if self._cached.listener == self._on_events:
+            self._cached.listener = None
+        if self._writer:
+            self._writer.failed = True
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        """Stop the running wake, if there is one. It commits nothing as it unwinds."""
+        if self._wake:
+            self._wake.abort(Interrupted())
+
+    # The actor's task
+
+    def _start(self) -> None:
+        self._running = True
+        self._owner.mark_busy(self)
+        if self._has_task:
+            self._task_wakeup.notify()
+        else:
+            self._has_task = True
+            self._services.start(self._work)
+
+    async def _work(self) -> None:
+        # The task stays until `idle_report`, because starting one costs a third as much as a small wake.
+        while self._running:
+            try:
+                await self._drain_inbox(self._writer or await self._load())
+            except DamagedStore as error:
+                await self._set_aside(error)
+            except Exception as error:
+                self._owner.drop(self, error)
+            finally:
+                self._running = False
+            self.poke()
+            if not self._running and not self._closed:
+                await self._task_wakeup.wait()
+        self._has_task = False
+
+    async def _load(self) -> EntityWriter:
+        cached = await self._services.views.open(self.url)
+        self._index = WorkIndex(cached.view)
+        self._writer = EntityWriter(self._services, self.lease, cached, self.poke, partial(self._owner.drop, self))
+        if not self._closed:
+            cached.listener = self._on_events
+        return self._writer
+
+    async def _set_aside(self, error: DamagedStore) -> None:
+        """Tell the callers of a damaged entity, and release it so that it keeps its work and `idle` does not wait."""
+        services, rest = self._services, None
+        due = services.env.clock.now() + _DAMAGED_PAUSE
+        with suppress(StoreError):
+            rest = Rest(self.lease, due, await services.store.heads([self.url]), release=True)
+        for listener in services.damage_listeners:
+            listener(self.url, DamagedStore(f"{self.url} cannot go on, and keeps its messages. {error}"))
+        self._owner.drop(self, error, rest)
+
+    async def _drain_inbox(self, writer: EntityWriter) -> None:
+        """Handle inbox items until there are none, or until it is time to let the disk catch up."""
+        loop = self._loop
+        if not writer.ahead:
+            if self._closed or self._owner.preempt(self):
+                return
+            await self._between_wakes(writer)
+        started = loop.time()
+        while (id := self._next_item(writer)) is not None:
+            if not self._slots.try_acquire():
+                self.is_queued = not writer.ahead
+                await self._slots.acquire()
+                self.is_queued = False
+            try:
+                if self._closed or self._owner.stopping or self._has_control_requests:
+                    return
+                await self._handle(writer, id)
+            finally:
+                self._slots.release()
+            present = writer.view.collections
+            if InboxItem.TYPE not in present or ActiveWake.TYPE in present:
+                return  # A wake that is under way can go on only once its journal is on disk.
+            if not writer.ahead or writer.ahead >= _MAX_AHEAD or loop.time() - started > _MAX_TIME_AHEAD:
+                return
+            await asyncio.sleep(0)
+
+    async def _between_wakes(self, writer: EntityWriter) -> None:
+        """Carry out kill and cancel requests, and put due timers and observed changes in the inbox."""
+        env = self._services.env
+        self._update_indexes(writer.view)
+        self._cancelled_runs.clear()
+        self._has_control_requests = False
+        if runs.is_dead(writer.view, self.url):
+            for records in islice(runs.wind_up(writer.view, self.url, "the entity was killed"), _ENDINGS_AT_ONCE):
+                writer.write_ahead(records)
+            return
+        for key, request in CancelRequest.all(writer.view).items():
+            records = runs.cancel(writer.view, self.url, request.run, request.reason)
+            records.setdefault(self.url, []).append(CancelRequest.removal(key))
+            writer.write_ahead(records)
+        # A wake that is under way must find the entity's rows as it left them.
+        if writer.ahead or writer.view.size(ActiveWake.TYPE) or writer.view.size(ControlState.TYPE):
+            return
+        await self._subscriptions.read(writer.view)
+        self._update_indexes(view := writer.view)
+        now = env.clock.now()
+        if fired := self._index.fire_timers(view, now, env.new_id) + self._subscriptions.fire(view, now, env.new_id):
+            writer.write_ahead({self.url: fired})
+            for record in fired:
+                if record.type == InboxItem.TYPE:
+                    self._index.add_item(record.key)
+
+    def _next_item(self, writer: EntityWriter) -> str | None:
+        """The id of the inbox item to handle now: that of the wake under way if it can resume, or else the oldest."""
+        view = writer.view
+        if InboxItem.TYPE not in view.collections or runs.is_stopped(view, self.url):
+            return None
+        active = ActiveWake.get(view)
+        if active is None:
+            return self._index.next_item(view)
+        now = self._services.env.clock.now()
+        resumes = _resumes_at(active, view, now)
+        return active.wake if not writer.ahead and resumes is not None and resumes <= now else None
+
+    async def _handle(self, writer: EntityWriter, id: str) -> None:
+        view = writer.view
+        item = InboxItem.get(view, id)
+        if item is None:  # Only a holder removes inbox items, so the lease was lost during the wait for a slot.
+            writer.fail(Interrupted("another node held it meanwhile"))
+            return
+        if runs.is_void(view, id, item) and not view.size(ActiveWake.TYPE):
+            writer.write_ahead({self.url: runs.discard(view, id, item)})
+            return
+        cause = Cause(self.url, id)
+        run = partial(attempt, self._services, writer, self.type, cause, item, self._track_wake)
+        try:
+            if self._suspect_wakes:
+                self._suspect_wakes -= 1
+                await self._owner.quarantine.attempt(writer, cause, item, run)
+            else:
+                await run()
+        finally:
+            self._wake = None
+
+    # Following the entity's stream
+
+    def _on_events(self, events: Sequence[Event]) -> None:
+        if self._closed:
+            return
+        if not events:  # The view was loaded again, so the indexes have missed events.
+            self._owner.drop(self, Interrupted())
+            return
+        self._unindexed += events
+        for event in events:
+            if event.type in _CONTROL_TYPES:
+                self._on_control_event(event)
+        if self._wake:
+            self._track_wake(self._wake)
+            self._wake.bell.notify()
+        self.poke()
+
+    def _on_control_event(self, event: Event) -> None:
+        if event.op == "erase" or (event.type == ControlState.TYPE and event.data == _KILLED):
+            self._owner.drop(self, Interrupted())  # The commit that wrote this event also ended the lease.
+        elif event.type == ControlState.TYPE:
+            self._has_control_requests = True
+        elif event.data:
+            self._cancelled_runs.add(CancelRequest.load(event.data).run)
+            self._has_control_requests = True
+
+    def _track_wake(self, wake: Wake) -> None:
+        """Remember the running wake, and stop it if its run is cancelled or the actor is closed."""
+        self._wake = wake
+        if self._closed or wake.run_id in self._cancelled_runs:
+            wake.abort(Interrupted())
+
+    def _update_indexes(self, view: View) -> None:
+        """Index the durable events. No commit may be ahead, because the view could then lack some of them."""
+        self._index.add_events(self._unindexed)
+        self._unindexed.clear()
+        self._subscriptions.sync(view)
+
+    def _next_due(self, view: View) -> float | None:
+        now, present = self._services.env.clock.now(), view.collections
+        active = ActiveWake.get(view)
+        is_stopped = ControlState.TYPE in present
+        self.retrying = active is not None and active.retry_at is not None and not is_stopped
+        if CancelRequest.TYPE in present or (runs.is_dead(view, self.url) and runs.has_work(view)):
+            return at_once(now)
+        if is_stopped:
+            return None
+        if active:
+            return _resumes_at(active, view, now)
+        if InboxItem.TYPE in present:
+            return at_once(now)
+        timer, change = self._index.next_timer(view), self._subscriptions.next_due(view, now)
+        return change if timer is None else timer if change is None else min(timer, change)
+
+
+def _resumes_at(active: ActiveWake, view: View, now: float) -> float | None:
+    """When a wake that is under way can go on, or None if only an answer or a child's report can resume it."""
+    if active.retry_at is not None:
+        clock_went_back = now < (active.failed_at or now)
+        return now if clock_went_back else active.retry_at
+    if not active.waits or any(find_arrival(wait, view) for wait in active.waits):
+        return at_once(now)
+    return min((wait.deadline for wait in active.waits if wait.deadline is not None), default=None)

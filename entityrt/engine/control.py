@@ -1,0 +1,129 @@
+"""An operator's commands: cancel, pause, resume, kill, delete and retry.
+
+Each command is a commit to the entity's stream, so any process can give it. The node that holds the entity sees the
+event and acts on it. If no node holds the entity, the commit makes it due.
+"""
+
+import asyncio
+from collections.abc import Collection
+from functools import partial
+
+from msgspec.structs import replace
+
+from entityrt.engine.callers import Callers
+from entityrt.engine.commit import Draft
+from entityrt.engine.services import Services
+from entityrt.entities.model import runs
+from entityrt.entities.model.commits import appends
+from entityrt.entities.model.decoding import decode
+from entityrt.entities.model.loading import events_backwards, maker_of
+from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, Timer, digest
+from entityrt.entities.model.urls import parent_of
+from entityrt.errors import DbNotFound, EntityNotFound, HistoryGone, RunNotFound
+from entityrt.log.commits import Append, Commit, Refusal
+from entityrt.log.events import ERASURE
+from entityrt.log.store import all_streams
+from entityrt.state.schemas import DB
+from entityrt.state.views import View
+
+
+class Control:
+    """Carries out the commands. The methods of the same names on `Runtime` say what each promises."""
+
+    def __init__(self, services: Services, callers: Callers) -> None:
+        self._services = services
+        self._store = services.store
+        self._callers = callers
+
+    async def cancel(self, url: str, run: str | None) -> list[str]:
+        view = await self._view(url)
+        chosen = runs.started(view) if run is None else [run] if runs.is_open(view, run) else []
+        if chosen and not runs.is_dead(view, url):
+            new_id = self._services.env.new_id  # A run may be cancelled twice, so its id cannot be the row's key.
+            requests = [CancelRequest("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
+            await self._callers.post(url, requests, must_exist=True)
+        return chosen
+
+    async def pause(self, url: str) -> None:
+        if ControlState.get(await self._view(url)) != ControlState("paused"):
+            await self._callers.post(url, [ControlState("paused").record()], must_exist=True)
+
+    async def resume(self, url: str) -> None:
+        if ControlState.get(await self._view(url)):
+            await self._callers.post(url, [ControlState.removal()], must_exist=True)
+
+    async def kill(self, url: str) -> list[str]:
+        await self._view(url)
+        killed: list[str] = []
+        # A holder may spawn another child before it loses its lease, so repeat until no new one is found.
+        while tree := sorted(set(await self._tree(url)).difference(killed)):
+            await asyncio.gather(*(self._services.writer.commit(partial(self._plan_kill, each)) for each in tree))
+            killed += tree
+        return killed
+
+    def _plan_kill(self, url: str, draft: Draft) -> Commit:
+        """If the entity was killed before, the store refuses this commit as a duplicate."""
+        now = self._services.env.clock.now()
+        parts = appends({url: [replace(ControlState("killed").put(draft.view(url)), mark=ControlState.KILLED)]}, now)
+        parts[url].must_exist = parts[url].seize = True
+        return Commit(parts, now)
+
+    async def delete(self, url: str, *, dbs: bool) -> list[str]:
+        streams = await self.kill(url) + (await self._dbs_made_under(url) if dbs else [])
+        cached = await self._services.views.open(url)  # This keeps the view cached for the plan.
+        await self._services.writer.commit(partial(self._plan_erasure, cached.stream, streams))
+        return streams
+
+    def _plan_erasure(self, url: str, streams: Collection[str], draft: Draft) -> Commit:
+        """Erase the streams, and tell the entity's parent that the child and its open runs are gone."""
+        env, view = self._services.env, draft.view(url)
+        now, to_parent = env.clock.now(), {}
+        if view.exists and (parent := parent_of(url)):
+            endings = runs.wind_up(view, url, "the entity was deleted")
+            reports = [record for records in endings for record in records.get(parent, ())]
+            to_parent[parent] = [*reports, InboxItem("child_deleted", sender=url).record(env.new_id())]
+        parts = appends(to_parent, now) | {stream: Append([ERASURE], seize=True) for stream in streams}
+        parts[url].expected = view.offset
+        return Commit(parts, now)
+
+    async def delete_db(self, stream: str) -> list[str]:
+        erasure = {stream: Append([ERASURE], must_exist=True)}
+        result = await self._services.writer.commit(lambda _: Commit(erasure, self._services.env.clock.now()))
+        if isinstance(result, Refusal):
+            raise DbNotFound(f"No db {stream.removeprefix(DB)!r} to delete. It was never made, or is deleted already.")
+        return [stream]
+
+    async def retry(self, url: str, run: str) -> str:
+        await self._view(url)
+        mark = runs.retry_mark(run)
+        again = digest(f"{url}\n{mark}", 16)
+        if await self._store.find(url, [mark]):
+            return again  # It was asked for before, and the failed run's events may have been pruned since.
+        ended = await self._store.find(url, [runs.outcome_mark(status, run) for status in ("failed", "cancelled")])
+        if not ended:
+            raise RunNotFound(f"{url} has no failed run {run!r}. `entityrt failures` lists them.")
+        item = replace(await self._item_of(url, run, ended[0].offset), parent_run=None, keyed=True, retries=run)
+        await self._callers.post(url, [item.record(again, mark=mark)], must_exist=True)
+        return again
+
+    async def _item_of(self, url: str, run: str, until: int) -> InboxItem:
+        """The inbox item that started a run. The search goes backwards, because most runs are short."""
+        async for event in events_backwards(self._store, url, until, [InboxItem.TYPE, Timer.TYPE]):
+            match decode(event, InboxItem, Timer) if event.key == run else None:
+                case (InboxItem() as item) | Timer(item):
+                    return item
+        raise HistoryGone(f"The message of run {run} of {url} was pruned. Send it again instead.")
+
+    async def _view(self, url: str) -> View:
+        view = (await self._services.views.latest([url]))[url]
+        if not view.exists:
+            raise EntityNotFound(f"No entity {url}. `entityrt ps` lists those that there are.")
+        return view
+
+    async def _tree(self, url: str) -> list[str]:
+        return [url, *[info.name async for info in all_streams(self._store, f"{url}/")]]
+
+    async def _dbs_made_under(self, url: str) -> list[str]:
+        """The dbs that an entity or any of its descendants made, including descendants that were deleted earlier."""
+        dbs = all_streams(self._store, DB)
+        return [db.name async for db in dbs if f"{await maker_of(self._store, db)}/".startswith(f"{url}/")]
