@@ -1,4 +1,4 @@
-"""Time, and waiting for things to happen in it."""
+"""Durations, the `Clock` that tests can replace, and `Notifier`, which tasks wait on."""
 
 import asyncio
 import math
@@ -11,11 +11,13 @@ from entityrt.errors import InvalidValue
 T = TypeVar("T")
 
 Duration = float | timedelta
+"""A length of time: seconds, or a timedelta."""
 
 _LONGEST = 1000 * 365 * 86400.0
 
 
 def seconds(duration: Duration, name: str) -> float:
+    """Convert a duration to seconds. Raises `InvalidValue`, naming the parameter `name`, if it is out of range."""
     value = duration.total_seconds() if isinstance(duration, timedelta) else duration
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= _LONGEST:
         raise InvalidValue(f"`{name}` must be seconds or a timedelta, from zero to 1,000 years, not {duration!r}.")
@@ -23,7 +25,7 @@ def seconds(duration: Duration, name: str) -> float:
 
 
 class Notifier:
-    """Wakes all who wait on it. It remembers nothing, so check the condition and wait in a loop."""
+    """Wakes every task that is waiting on it. A notification is not stored, so check a condition and wait in a loop."""
 
     __slots__ = ("_waiters",)
 
@@ -35,7 +37,7 @@ class Notifier:
             resolve(waiter, None)
 
     async def wait(self, timeout: float = math.inf) -> None:
-        """Return at the next ring, or after `timeout` seconds of the event loop's time."""
+        """Return at the next `notify`, or after `timeout` seconds of the event loop's time."""
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[None] = loop.create_future()
         self._waiters[waiter] = None
@@ -49,13 +51,13 @@ class Notifier:
 
 
 class SleepNotifier(Notifier):
-    """The bell of a plain sleep. Nothing but the clock ends one, so a test's clock may skip it."""
+    """Marks a wait as a plain sleep. Nothing ever notifies it, so a test's clock may jump to the end of the sleep."""
 
     __slots__ = ()
 
 
 def resolve(future: asyncio.Future[T], value: T) -> None:
-    """Give a future its result, unless whoever waited for it has given up."""
+    """Set a future's result, unless the future is already done or cancelled."""
     if not future.done():
         future.set_result(value)
 
@@ -66,25 +68,27 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds since the Unix epoch."""
 
-    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
-        """Return when `bell` rings, the clock reaches `until`, or `patience` real seconds pass.
+    async def wait(self, notifier: Notifier, until: float, timeout: float = math.inf) -> None:
+        """Return when `notifier` is notified, the clock reaches `until`, or `timeout` real seconds pass.
 
-        It may return sooner.
+        It may also return early, so callers check their condition in a loop.
         """
 
 
 class SystemClock:
+    """The operating system's wall clock."""
+
     def now(self) -> float:
         return time.time()
 
-    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
-        # The loop's timers do not follow a wall clock that is set, so look again every second.
+    async def wait(self, notifier: Notifier, until: float, timeout: float = math.inf) -> None:
+        # The loop's timers do not notice when the wall clock is changed, so check it every second.
         remaining = math.inf if until == math.inf else min(until - self.now(), 1.0)
-        await bell.wait(min(remaining, patience))
+        await notifier.wait(min(remaining, timeout))
 
 
 async def sleep_until(clock: Clock, when: float) -> None:
-    """It also ends if the clock is set back, which would otherwise stretch a short pause by any amount."""
+    """Sleep until a time. The sleep also ends if the clock is set back, which could make a short pause very long."""
     began = clock.now()
     while began <= clock.now() < when:
         await clock.wait(SleepNotifier(), when)

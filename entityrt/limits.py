@@ -1,13 +1,13 @@
-"""The bounds that entityrt keeps. Passing one on a value raises `LimitExceeded` at the call that writes."""
+"""entityrt's fixed limits. A call that writes a value over a limit raises `LimitExceeded`."""
 
 MAX_EVENT_BYTES = 8 * 1024 * 1024
-"""One row, message, response or step result, as JSON in UTF-8."""
+"""Bytes in one row, message, response or step result, as JSON in UTF-8."""
 
 MAX_NESTING = 64
-"""Arrays and objects inside one another."""
+"""Levels of arrays and objects inside one another."""
 
 MAX_DIGITS = 4299
-"""In an integer. Python and pydantic refuse to parse more."""
+"""Digits in an integer. Python and pydantic refuse to parse more."""
 
 MAX_ID_LENGTH = 1024
 """Characters in an id, a key or a name."""
@@ -16,13 +16,13 @@ MAX_CHILD_DEPTH = 32
 """Levels of children under a top-level entity."""
 
 MAX_INBOX = 100_000
-"""Messages waiting for one entity, unless `Runtime(max_inbox=)` says otherwise. Outside senders get `InboxFull`."""
+"""Messages waiting for one entity, unless `Runtime(max_inbox=)` says otherwise. External senders get `InboxFull`."""
 
 MAX_INBOX_BYTES = 256 * 1024 * 1024
-"""Likewise, their size together."""
+"""The total size of the messages waiting for one entity."""
 
 MAX_STRIKES = 3
-"""How often in a row a message may kill the process while it runs alone, before it is set aside."""
+"""Times in a row that the process may die while a message's wake runs alone. Then the message's run fails."""
 
 LONGEST_STALL = 1.0
 """Seconds that a handler may block the event loop before a warning names it."""
@@ -31,7 +31,7 @@ MAX_ERROR_LENGTH = 20_000
 """Characters that are stored of an error's message, and of its traceback."""
 
 MAX_BODY_BYTES = 2 * MAX_EVENT_BYTES
-"""An HTTP request's body. It leaves room for escapes and white space around the largest value."""
+"""Bytes in an HTTP request's body. It leaves room for escapes and white space around the largest value."""
 
 MAX_SEND_MEMORY = 32 * 1024 * 1024
 """Bytes of responses and events that one server keeps in memory for slow readers. More go to temporary files."""
@@ -52,13 +52,13 @@ MAX_STREAM_BATCH = 100_000
 """Messages in one append to a stream."""
 
 MAX_FORK_DEPTH = 100
-"""Forks of forks of a stream."""
+"""Levels in a chain of streams that are each a fork of the one before."""
 
 MAX_HTTP_PAGE = 1000
 """Entities, failures or a row's writes in one answer over HTTP."""
 
 MAX_SESSION_ID_BYTES = 693
-"""A flow session's id over HTTP, in UTF-8. A request's id holds it in base64, and must pass as a name in a path."""
+"""Bytes in a session's id over HTTP. A request's id contains it in base64, and must fit in `MAX_ID_LENGTH`."""
 
 RUNAWAY_CHAIN = 200
 """Wakes in a row, each caused by the last, after which an entity that still has work is shown as a runaway."""
@@ -76,7 +76,7 @@ MAX_WORKER_REQUESTS = 50
 """Model requests in one run of a worker, unless its `max_requests` says otherwise."""
 
 MAX_WORKER_TOKENS = 2_000_000
-"""Likewise, tokens, and its `max_tokens`."""
+"""Tokens in one run of a worker, unless its `max_tokens` says otherwise."""
 
 MAX_TURN_LENGTH = 1024 * 1024
 """Characters that a `Memory` keeps of one turn."""
@@ -88,22 +88,22 @@ INSPECTOR_SOURCES = 100_000
 """Entities and dbs in the inspector's tree."""
 
 INSPECTOR_MATCHES = 2000
-"""Entities that a filter by status finds."""
+"""Entities that the inspector's status filter returns."""
 
 INSPECTOR_LANES = 24
-"""Lanes in a timeline for an entity and those below it."""
+"""Lanes in the inspector's timeline for an entity and its descendants."""
 
 INSPECTOR_NEIGHBOURS = 8
-"""Lanes for the other entities and the dbs that those dealt with."""
+"""Further lanes, for the other entities and the dbs that the tree dealt with."""
 
 INSPECTOR_ROWS = 1000
-"""Rows that are shown of one collection."""
+"""Rows that the inspector shows of one collection."""
 
 INSPECTOR_FIELD_LENGTH = 1000
-"""Characters that are shown of a row's field."""
+"""Characters that the inspector shows of a row's field."""
 
 INSPECTOR_TURNS = 40
-"""Wakes whose output is shown."""
+"""Wakes whose output the inspector shows."""
 
 INSPECTOR_FAILURES = 50
-"""Failed runs that are listed."""
+"""Failed runs that the inspector lists."""

@@ -1,11 +1,10 @@
 """What `entityrt run` shows while it waits: the current activity of an entity and its descendants.
 
-`TreeFollower` reads the tree's new events. `TreeActivity` applies each event to its model of the tree, and returns
-the updates that a display should print.
+`TreeActivity` applies each new event to its model of the tree, and returns the updates that a display should print.
 """
 
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterable, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,19 +14,18 @@ from entityrt.agents import STAND_IN_NOTICE, Conversation
 from entityrt.agents import events as agent
 from entityrt.agents.choosing import STAND_IN
 from entityrt.cli.printing import as_text
+from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Entry, scope_of
 from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
 from entityrt.entities.model.urls import is_url
-from entityrt.history.events import dbs_written
 from entityrt.history.listing import busy_status, open_questions
-from entityrt.history.lookup import is_in_tree, urls_below
 from entityrt.history.reader import view_at
 from entityrt.history.results import StreamEvent
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import step_name
 from entityrt.log.events import Event, Operation
-from entityrt.log.store import Store, pages
-from entityrt.state.schemas import DB, RESERVED, tables_of
+from entityrt.log.store import Store
+from entityrt.state.schemas import RESERVED, tables_of
 from entityrt.state.views import View
 
 _MEMORY = {table.type for table in tables_of(Conversation).values()}
@@ -63,7 +61,7 @@ Display = Callable[[Sequence[Update]], None]
 
 
 class StreamedText(NamedTuple):
-    attempt: str
+    attempt: int
     text: str
 
 
@@ -111,7 +109,13 @@ class TreeActivity:
         for entity in self.entities.values():
             yield from _blocked_notices(entity.url, View(), entity.view)
 
-    async def apply(self, stream: str, event: Event) -> list[Update]:
+    async def apply_all(self, events: AsyncIterable[StreamEvent]) -> list[Update]:
+        """Apply whole commits, and return the updates to show for them."""
+        # Within a commit, shared rows come first, so that they are shown before the entity's "completed" line.
+        ordered = sorted([item async for item in events], key=lambda item: (item.event.txid, is_url(item.stream)))
+        return [update for item in ordered for update in await self._apply(item.stream, item.event)]
+
+    async def _apply(self, stream: str, event: Event) -> list[Update]:
         entity = await self._entity(stream) if is_url(stream) else None
         before = entity.view if entity else self._dbs.get(stream) or await self._view(stream)
         if entity:
@@ -142,7 +146,7 @@ class TreeActivity:
 
     def _emit_notices(self, entity: EntityActivity, event: Event) -> Iterator[Notice]:
         url, value = entity.url, event.value
-        step, attempt, _ = event.key.rsplit(":", 2)
+        step, attempt, _ = emit_key(event)
         match event.type, value:
             case agent.TEXT, {"text": str(text)}:
                 # A new attempt's text replaces the text of the attempt that was interrupted.
@@ -172,26 +176,24 @@ class TreeActivity:
 def _runtime_notices(entity: EntityActivity, before: View, event: Event) -> Iterator[Notice]:
     """The notices for one of the runtime's own events."""
     url = entity.url
-    if event.type == EntityCreated.TYPE:
-        yield Notice(url, "spawned", plain_only=True)
-    elif event.type in (ActiveWake.TYPE, ControlState.TYPE):
+    if event.type in (ActiveWake.TYPE, ControlState.TYPE):
         yield from _blocked_notices(url, before, entity.view)
-    elif event.type == InboxItem.TYPE and event.data:
-        entity.last_text = entity.last_text if before.size(InboxItem.TYPE) else ""
-        if (item := InboxItem.load(event.data)).kind == "message" and item.sender is None:
-            yield Notice(url, f"receives: {as_text(item.payload, _LONGEST_NOTICE)}", "bold")
-    elif event.type == Outcome.TYPE and event.data:
-        outcome = Outcome.load(event.data)
-        entity.ended, entity.current_step, entity.streaming = outcome.status, "", {}
-        yield Notice(url, f"{outcome.status}: {outcome.error}" if outcome.error else outcome.status, plain_only=True)
-    elif event.type == Entry.TYPE and event.data:
-        entry = Entry.load(event.data)
-        if entry.kind == "start" and scope_of(entry.step) == HANDLER and not entry.is_commit_call:
+    match decode(event, EntityCreated, InboxItem, Outcome, Entry):
+        case EntityCreated():
+            yield Notice(url, "spawned", plain_only=True)
+        case InboxItem() as item:
+            entity.last_text = entity.last_text if before.size(InboxItem.TYPE) else ""
+            if item.kind == "message" and item.sender is None:
+                yield Notice(url, f"receives: {as_text(item.payload, _LONGEST_NOTICE)}", "bold")
+        case Outcome(status=status, error=error):
+            entity.ended, entity.current_step, entity.streaming = status, "", {}
+            yield Notice(url, f"{status}: {error}" if error else status, plain_only=True)
+        case Entry(kind="start") as entry if scope_of(entry.step) == HANDLER and not entry.is_commit_call:
             entity.current_step = entity.current_step if entity.tokens else step_name(entry.step).removeprefix("@")
-        elif entry.kind == "failure":
+        case Entry(kind="failure") as entry:
             whose = f" of {step_name(entry.scope)}" if entry.scope else ""
-            error = as_text(str(entry.error), _LONGEST_NOTICE)
-            yield Notice(url, f"attempt {entry.attempt}{whose} failed: {error}", plain_only=True)
+            reason = as_text(str(entry.error), _LONGEST_NOTICE)
+            yield Notice(url, f"attempt {entry.attempt}{whose} failed: {reason}", plain_only=True)
 
 
 def _blocked_notices(url: str, before: View, after: View) -> Iterator[Notice]:
@@ -217,56 +219,3 @@ def _is_flow_bookkeeping(event: Event) -> bool:
 def _fields(data: str | None) -> dict[str, Any]:
     value = {} if data is None else from_json(data)
     return value if isinstance(value, dict) else {"value": value}
-
-
-class TreeFollower:
-    """Reads the new events of an entity's tree, and of the dbs that the tree writes to, in commit order.
-
-    It reads only the streams that have grown, so the idle entities of a large tree cost nothing.
-    """
-
-    def __init__(self, store: Store, url: str, since: int) -> None:
-        self._store = store
-        self._url = url
-        self._since = since
-        self._cursors: dict[str, int] = {}
-        self._grown: set[str] = set()
-        self._must_check_all = True
-
-    def grew(self, streams: Iterable[str] | None) -> None:
-        if streams is None:
-            self._must_check_all = True
-        else:
-            self._grown.update(name for name in streams if name in self._cursors or is_in_tree(name, self._url))
-
-    async def new_events(self) -> list[StreamEvent]:
-        """The events that were committed since the last call, up to one consistent moment."""
-        if self._must_check_all:
-            self._must_check_all = False
-            self._grown.update([self._url, *await urls_below(self._store, self._url), *self._cursors])
-        if not self._grown:
-            return []
-        until = await self._store.archive.last_txid()
-        queue, self._grown = sorted(self._grown), set()
-        queued, items = set(queue), []
-        for stream in queue:
-            for event in await self._read(stream, until):
-                items.append(StreamEvent(stream, event))
-                dbs = sorted(dbs_written(event) - queued)
-                queue += dbs
-                queued.update(dbs)
-        # Within a commit, shared rows come first: they should be shown before the entity's "completed" line.
-        return sorted(items, key=lambda item: (item.event.txid, not item.stream.startswith(DB)))
-
-    async def _read(self, stream: str, until: int) -> list[Event]:
-        if stream not in self._cursors:
-            self._cursors[stream] = await self._store.offset_at(stream, self._since)
-        events = []
-        async for page in pages(self._store, stream, self._cursors[stream]):
-            events += [event for event in page if event.txid <= until]
-            if page[-1].txid > until:
-                self._grown.add(stream)
-                break
-        if events:
-            self._cursors[stream] = events[-1].offset
-        return events

@@ -12,7 +12,7 @@ import click
 from pydantic_core import from_json
 
 from entityrt.cli import printing
-from entityrt.cli.activity import Display, Notice, TreeActivity, TreeFollower, Update
+from entityrt.cli.activity import Display, Notice, TreeActivity, Update
 from entityrt.cli.apps import require_type
 from entityrt.cli.inputs import InputError, ValueArgument, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
@@ -23,6 +23,7 @@ from entityrt.entities.model.records import message as new_message
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, type_of
 from entityrt.errors import InvalidValue
+from entityrt.history.events import MergedEvents
 from entityrt.history.runs import last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
@@ -186,21 +187,15 @@ async def _showing(runtime: Runtime, url: str, since: int) -> AsyncIterator[None
     """Show the tree's activity while the block runs. If the block does not raise, its last events are shown too."""
     store = runtime.node.store
     activity = await TreeActivity(store, await Schemas(store, runtime.registry).load(), url, since).load()
-    follower = TreeFollower(store, url, since)
-    with _display(activity) as display, runtime.node.tails.watching(follower.grew):
-
-        async def frame() -> None:
-            updates = []
-            for logged in await follower.new_events():
-                updates += await activity.apply(logged.stream, logged.event)
-            display(updates)
+    events = MergedEvents(store, url, since, dbs="written")
+    with _display(activity) as display, runtime.node.tails.watching(events.mark_grown):
 
         async def frames() -> None:
             while not ended.is_set():
-                await frame()
+                display(await activity.apply_all(events.read()))
                 with anyio.move_on_after(_FRAME_SECONDS):
                     await ended.wait()
-            await frame()
+            display(await activity.apply_all(events.read()))
 
         ended = anyio.Event()
         display(list(activity.initial_updates()))

@@ -19,6 +19,7 @@ from entityrt.cli import printing
 from entityrt.cli.formatting import COLOURS, cause_text, format_change, format_time, wake_name, width_left
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import Styled, as_text
+from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Effect, Entry
 from entityrt.entities.model.records import (
     ActiveWake,
@@ -79,8 +80,8 @@ async def log(cli: Invocation, source: str, full: bool, limit: int | None, **sel
             as_source(source).stream, tree=selection["tree"], full=full, filtered=bool(selection["types"])
         )
         with closing(TimelinePrinter(formatter, live=selection["follow"])) as timeline:
-            async for moment in _at_most(limit, history.timeline(source, **selection)):
-                timeline.add(moment)
+            async for annotated in _at_most(limit, history.timeline(source, **selection)):
+                timeline.add(annotated)
     if timeline.is_empty and selection["types"]:
         printing.note("No event has that type. `entityrt state` names the collections, and --json shows every type.")
     elif timeline.is_empty:
@@ -138,14 +139,14 @@ class EventFormatter:
             return stream.startswith(DB) or is_in_tree(stream, self.source)
         return stream == self.source
 
-    def lines(self, moment: TimelineEvent) -> list[TimelineLine]:
-        event = moment.event
+    def lines(self, logged: TimelineEvent) -> list[TimelineLine]:
+        event = logged.event
         if event.op == "emit":
-            return list(self._emit(moment))
-        if event.type == Entry.TYPE and event.data:
-            lines = list(self._entry(moment, Entry.load(event.data)))
+            return list(self._emit(logged))
+        if entry := decode(event, Entry):
+            lines = list(self._entry(logged, entry))
         else:
-            line = self._row(moment) if moment.collection else self._runtime_row(moment)
+            line = self._row(logged) if logged.collection else self._runtime_row(logged)
             txid, depth = self._commit
             lines = [line._replace(depth=depth if txid == event.txid else 0)] if line else []
         if self._is_filtered and not lines:  # --type asked for this event, so show even bookkeeping.
@@ -161,8 +162,8 @@ class EventFormatter:
         self._last.put(key, value)
         return last
 
-    def _row(self, moment: TimelineEvent) -> TimelineLine:
-        stream, event = moment.stream, moment.event
+    def _row(self, logged: TimelineEvent) -> TimelineLine:
+        stream, event = logged.stream, logged.event
         before, row = self._remember((stream, event.type, event.key), event.value), event.value
         if before is not None and row is not None:
             text = (
@@ -173,16 +174,16 @@ class EventFormatter:
             text = "" if row is None else self._brief(row)
         where = f" in {stream}" if stream not in (self.source, event.entity) else ""
         return TimelineLine(
-            event.operation, f"{moment.collection} {event.key!r}{where}  {text}", COLOURS[event.operation]
+            event.operation, f"{logged.collection} {event.key!r}{where}  {text}", COLOURS[event.operation]
         )
 
-    def _entry(self, moment: TimelineEvent, entry: Entry) -> Iterator[TimelineLine]:
-        event, scope, kind = moment.event, entry.scope, entry.kind
+    def _entry(self, logged: TimelineEvent, entry: Entry) -> Iterator[TimelineLine]:
+        event, scope, kind = logged.event, entry.scope, entry.kind
         depth = depth_of(scope) + (not is_bookkeeping(scope))
         self._commit = event.txid, depth
         for effect in entry.effects:
             if effect.stream and not self.shows(effect.stream):
-                yield _effect(effect, moment.shared.get(effect.stream, {}))._replace(depth=depth)
+                yield _effect(effect, logged.shared.get(effect.stream, {}))._replace(depth=depth)
         if kind == "start" and not is_bookkeeping(entry.step):
             verb, _, name = call_label(entry.step).partition(" ")
             yield TimelineLine(
@@ -203,13 +204,13 @@ class EventFormatter:
         elif kind == "end" and not self._is_filtered:
             yield HEADING
 
-    def _emit(self, moment: TimelineEvent) -> Iterator[TimelineLine]:
-        event = moment.event
-        scope, _, number = event.key.rsplit(":", 2)
+    def _emit(self, logged: TimelineEvent) -> Iterator[TimelineLine]:
+        event = logged.event
+        scope, _, number = emit_key(event)
         text_source, depth = (event.entity, event.wake, scope), depth_of(scope) + 1
         # An attempt that resumes a parked one continues its numbering. An attempt that starts over repeats numbers.
-        last = self._remember(text_source, (event.attempt, int(number)))
-        if last and last[0] != event.attempt and int(number) <= last[1]:
+        last = self._remember(text_source, (event.attempt, number))
+        if last and last[0] != event.attempt and number <= last[1]:
             text = f"the output of attempt {last[0]} above. Attempt {event.attempt} follows."
             yield TimelineLine("superseded", text, "yellow", depth)
         match event.type, event.value:
@@ -226,50 +227,50 @@ class EventFormatter:
                 line = TimelineLine("emit", f"{type} {self._brief(value)}", "magenta")
         yield line._replace(depth=depth)
 
-    def _runtime_row(self, moment: TimelineEvent) -> TimelineLine | None:
+    def _runtime_row(self, logged: TimelineEvent) -> TimelineLine | None:
         """The line for one of the runtime's own rows, or None if the row is only bookkeeping."""
-        event, value = moment.event, moment.event.value
-        is_own = event.entity == moment.stream
-        where = "" if moment.stream == self.source or is_own else f" ({moment.stream})"
-        match event.type, event.data:
-            case InboxItem.TYPE, str(data):
-                return self._inbox_item(moment, InboxItem.load(data))
-            case Outcome.TYPE, str(data):
-                outcome = Outcome.load(data)
-                if outcome.error:
-                    return TimelineLine(outcome.status, f"run {event.key}{where}: {outcome.error}", "bold red")
-                return TimelineLine("respond", self._brief(outcome.response), "bold green")
-            case EntityCreated.TYPE, str():
-                return TimelineLine("spawn", f"{moment.stream} {self._brief(value.get('args', {}))}", "cyan")
-            case DbCreated.TYPE, str():
-                return TimelineLine("create", moment.stream, "cyan")
-            case Timer.TYPE, str(data) if event.cause or event.op == "insert":
-                timer = Timer.load(data)
+        event = logged.event
+        is_own = event.entity == logged.stream
+        where = "" if logged.stream == self.source or is_own else f" ({logged.stream})"
+        match decode(event, InboxItem, Outcome, EntityCreated, DbCreated, Timer, ActiveWake, Answer, CancelRequest):
+            case InboxItem() as item:
+                return self._inbox_item(logged, item)
+            case Outcome() as outcome if outcome.error:
+                return TimelineLine(outcome.status, f"run {event.key}{where}: {outcome.error}", "bold red")
+            case Outcome(response=response):
+                return TimelineLine("respond", self._brief(response), "bold green")
+            case EntityCreated(args=args):
+                return TimelineLine("spawn", f"{logged.stream} {self._brief(args)}", "cyan")
+            case DbCreated():
+                return TimelineLine("create", logged.stream, "cyan")
+            case Timer() as timer if event.cause or event.op == "insert":
                 due = f", due {format_time(time_of(timer.due))}" if timer.due else ""
                 return TimelineLine("timer", f"{summary_of(timer.mail, self._width)}{due}{where}", "cyan")
-            case Subscription.TYPE, _ if event.op != "update":
-                return TimelineLine("observe" if event.data else "unobserve", event.key, "cyan")
-            case ActiveWake.TYPE, str() if value.get("waits"):
+            case ActiveWake(waits=waits) if waits:
                 return TimelineLine("park", "", "yellow")
-            case Answer.TYPE, str():
-                return TimelineLine("answer", f"{value['name']!r}{where}: {self._brief(value.get('value'))}", "cyan")
-            case CancelRequest.TYPE, str():
-                return TimelineLine("cancel", f"run {value['run']}{where}: {value.get('reason', '')}", "yellow")
-            case ERASURE.type, _:
-                return TimelineLine("deleted", moment.stream, "bold red")
-            case ControlState.TYPE, _:
-                return TimelineLine(value["status"] if value else "resumed", moment.stream, "yellow")
+            case Answer(name=name, value=value):
+                return TimelineLine("answer", f"{name!r}{where}: {self._brief(value)}", "cyan")
+            case CancelRequest(run=run, reason=reason):
+                return TimelineLine("cancel", f"run {run}{where}: {reason}", "yellow")
+        # These have a line when they are deleted too.
+        if event.type == Subscription.TYPE and event.op != "update":
+            return TimelineLine("observe" if event.data else "unobserve", event.key, "cyan")
+        if event.type == ControlState.TYPE:
+            state = decode(event, ControlState)
+            return TimelineLine(state.status if state else "resumed", logged.stream, "yellow")
+        if event.type == ERASURE.type:
+            return TimelineLine("deleted", logged.stream, "bold red")
         return None
 
-    def _inbox_item(self, moment: TimelineEvent, item: InboxItem) -> TimelineLine | None:
-        sender = moment.event.entity
+    def _inbox_item(self, logged: TimelineEvent, item: InboxItem) -> TimelineLine | None:
+        sender = logged.event.entity
         if sender is None or not self.shows(sender):
-            where = "" if moment.stream == self.source else f" ({moment.stream})"
+            where = "" if logged.stream == self.source else f" ({logged.stream})"
             return TimelineLine("inbox", summary_of(item, self._width) + where, "cyan", place="before its wake")
         if item.kind != "message":
             return None  # The spawn or the response already has a line.
         type = f" {item.type!r}" if item.type else ""
-        return TimelineLine("send", f"to {moment.stream}{type}: {self._brief(item.payload)}", "cyan")
+        return TimelineLine("send", f"to {logged.stream}{type}: {self._brief(item.payload)}", "cyan")
 
 
 def _effect(effect: Effect, collections: dict[str, str]) -> TimelineLine:
@@ -307,17 +308,17 @@ class TimelinePrinter:
     def is_empty(self) -> bool:
         return self._day is None
 
-    def add(self, moment: TimelineEvent) -> None:
-        if self._held_entries and self._held_entries[0][0].event.txid != moment.event.txid:
+    def add(self, logged: TimelineEvent) -> None:
+        if self._held_entries and self._held_entries[0][0].event.txid != logged.event.txid:
             self._print_held_entries()
-        for line in self._formatter.lines(moment):
+        for line in self._formatter.lines(logged):
             if line.place == "before its wake" and not self._formatter.is_full:
                 self._print_held_message(None)
-                self._held_message = moment, line
+                self._held_message = logged, line
             elif line.place == "after its commit":
-                self._held_entries.append((moment, line))
+                self._held_entries.append((logged, line))
             else:
-                self._print(moment, line)
+                self._print(logged, line)
         if self._is_live:
             if self._flush_timer:
                 self._flush_timer.cancel()
@@ -333,24 +334,24 @@ class TimelinePrinter:
 
     def _print_held_entries(self) -> None:
         ending, self._held_entries = self._held_entries, []
-        for moment, line in ending:
-            self._print(moment, line)
+        for logged, line in ending:
+            self._print(logged, line)
 
     def _print_held_message(self, wake: Link | None) -> None:
         """Print the inbox item that is held back, unless that item started this wake."""
         if self._held_message:
-            (moment, line), self._held_message = self._held_message, None
-            if not (wake and (wake.entity, wake.wake) == (moment.stream, moment.event.key)):
-                self._print(moment, line)
+            (logged, line), self._held_message = self._held_message, None
+            if not (wake and (wake.entity, wake.wake) == (logged.stream, logged.event.key)):
+                self._print(logged, line)
 
-    def _print(self, moment: TimelineEvent, line: TimelineLine) -> None:
-        event, wake = moment.event, moment.wake
-        if wake and is_url(moment.stream) and not self._formatter.shows(wake.entity):
+    def _print(self, logged: TimelineEvent, line: TimelineLine) -> None:
+        event, wake = logged.event, logged.wake
+        if wake and is_url(logged.stream) and not self._formatter.shows(wake.entity):
             wake = None  # The sender is outside the timeline, so its wake gets no heading.
         self._print_held_message(wake)
         if line.text_source is None or line.text_source != self._text_source:
             self._end_streamed_text()
-            self._print_headings(moment, wake)
+            self._print_headings(logged, wake)
             if line is HEADING:
                 return
             gutter = Styled(f"{event.offset:>7} {event.timestamp:%H:%M:%S.%f}"[:-3] + "  " * (line.depth + 1), "dim")
@@ -370,8 +371,8 @@ class TimelinePrinter:
             self._text_source = None
             printing.line()
 
-    def _print_headings(self, moment: TimelineEvent, wake: Link | None) -> None:
-        if (day := moment.event.timestamp.date()) != self._day:
+    def _print_headings(self, logged: TimelineEvent, wake: Link | None) -> None:
+        if (day := logged.event.timestamp.date()) != self._day:
             self._day = day
             printing.line(Styled(f"{day} (UTC)", "dim"))
         name = (wake.entity, wake.wake) if wake else None

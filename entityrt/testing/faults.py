@@ -20,7 +20,7 @@ from entityrt.log.store import Store
 _CALLS = frozenset(name for name, _ in inspect.getmembers(Store, inspect.iscoroutinefunction)) - {"close"}
 
 POINTS = tuple(f"{side}-{call}" for call in sorted({*_CALLS, "changes"}) for side in ("before", "after"))
-"""Where a fault can strike: on either side of each call of the `Store` protocol."""
+"""The points at which a fault can be injected: before and after each method of the `Store` protocol."""
 
 
 @dataclass(slots=True)
@@ -31,7 +31,7 @@ class _Fault:
     skip: int = 0
     seconds: float = 0.0
 
-    def strikes(self, random: Random) -> bool:
+    def fires(self, random: Random) -> bool:
         if self.skip:
             self.skip -= 1
             return False
@@ -42,10 +42,10 @@ class _Fault:
 
 
 class FaultyStore:
-    """Wraps a store, and is passed to a `Runtime` in its place.
+    """A store that wraps another and injects faults. Pass it to a `Runtime` in place of the real store.
 
-    `at` names one of `POINTS`, or several with `*`. A fault strikes with probability `chance`, drawn
-    from `random`, until it has struck `times` times or `heal` is called.
+    `at` names a point such as "before-commit" or "after-read", or several points with `*`. A fault fires with
+    probability `chance`, drawn from `random`, until it has fired `times` times or `heal` is called.
     """
 
     def __init__(self, store: Store, random: Random | None = None) -> None:
@@ -53,13 +53,13 @@ class FaultyStore:
         self._random = random or Random(0)
         self._faults: dict[str, list[_Fault]] = {}
         self.nodes: list[int] = []
-        """The nodes that have joined through it."""
+        """The ids of the nodes that have joined through this store."""
         self.crashed = asyncio.Event()
 
     @classmethod
     @asynccontextmanager
     async def open(cls, location: str | os.PathLike[str], random: Random | None = None) -> AsyncIterator[Self]:
-        """Open a path or URL for the length of an `async with`."""
+        """Open a path or URL for the duration of an `async with` block."""
         store = cls(await open_store(location), random)
         try:
             yield store
@@ -69,7 +69,7 @@ class FaultyStore:
     def delay(
         self, duration: Duration, *, at: str = "before-commit", chance: float = 1, times: int | None = None
     ) -> None:
-        """Hold calls up."""
+        """Delay calls by `duration`, in real time."""
         self._add(at, _Fault("delay", chance, _count(times), seconds=seconds(duration, "duration")))
 
     def refuse(self, call: str = "commit", *, chance: float = 1, times: int | None = None) -> None:
@@ -77,19 +77,19 @@ class FaultyStore:
         self._add(f"before-{call}", _Fault("error", chance, _count(times)))
 
     def lose_acknowledgement(self, call: str = "commit", *, chance: float = 1, times: int | None = None) -> None:
-        """Make the call, and raise `StoreError` all the same."""
+        """Make the call and then raise `StoreError`, as if the reply had been lost."""
         self._add(f"after-{call}", _Fault("error", chance, _count(times)))
 
     def crash_once(self, at: str = "after-commit", *, chance: float = 1, skip: int = 0) -> None:
-        """Crash at a point, having let `skip` calls pass it."""
+        """Call `crash` at a point, after letting `skip` calls pass that point."""
         self._add(at, _Fault("crash", chance, 1, skip))
 
     def crash(self) -> None:
-        """Act as if the process had died: from now on no call reaches the store, and none is answered."""
+        """Act as if the process had died: from now on every call raises `StoreError`."""
         self.crashed.set()
 
     def heal(self) -> None:
-        """Withdraw all faults. A crash that has happened stands."""
+        """Remove all faults. This does not undo a crash."""
         self._faults.clear()
 
     def _add(self, at: str, fault: _Fault) -> None:
@@ -101,9 +101,9 @@ class FaultyStore:
         for point in points:
             self._faults.setdefault(point, []).append(fault)
 
-    async def _pass(self, point: str) -> None:
+    async def _inject(self, point: str) -> None:
         for fault in self._faults.get(point, ()):
-            if not fault.strikes(self._random):
+            if not fault.fires(self._random):
                 continue
             if fault.kind == "error":
                 raise StoreError(f"An injected fault struck at {point}.")
@@ -120,25 +120,25 @@ class FaultyStore:
         return partial(self._call, name) if name in _CALLS else getattr(self._store, name)
 
     async def _call(self, name: str, /, *args: object, **kwargs: object) -> Any:
-        await self._pass(f"before-{name}")
+        await self._inject(f"before-{name}")
         answer = await getattr(self._store, name)(*args, **kwargs)
-        await self._pass(f"after-{name}")
+        await self._inject(f"after-{name}")
         return answer
 
     async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        await self._pass("before-join")
+        await self._inject("before-join")
         self.nodes.append(node := await self._store.join(process, kinds, ttl))
-        await self._pass("after-join")
+        await self._inject("after-join")
         return node
 
     async def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
-        await self._pass("before-changes")
+        await self._inject("before-changes")
         async for heads in self._store.changes():
-            await self._pass("after-changes")
+            await self._inject("after-changes")
             yield heads
 
     async def close(self) -> None:
-        """After a crash this frees the leases, as the next process on the machine would on finding it dead."""
+        """Close the store. After a crash, first release the leases, as another process on the machine would."""
         try:
             for node in self.nodes if self.crashed.is_set() else ():
                 await self._store.dismiss(node)

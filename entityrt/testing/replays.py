@@ -1,4 +1,4 @@
-"""Holding today's code to a history that was exported."""
+"""Checks that the current code still does what an exported history recorded."""
 
 import asyncio
 import os
@@ -18,8 +18,8 @@ def assert_replays(
 ) -> ReplayReport:
     """Raise `AssertionError`, with the diff, unless every wake in a file from `entityrt export` replays as a match.
 
-    A wake that cannot be replayed fails it too, since it would prove nothing. It is a plain function,
-    for any kind of test: an async one whose `await` was forgotten would always pass.
+    A wake that cannot be replayed also raises, because it proves nothing. This is a plain function that works in
+    async tests too. If it were async, a test that forgot to await it would always pass.
     """
     __tracebackhide__ = True
     if not isinstance(registry, Registry):
@@ -31,7 +31,7 @@ def assert_replays(
         async with open_export(export) as store, open_history(store, registry, settings) as history:
             return await history.replay_all()
 
-    with ThreadPoolExecutor(1) as thread:  # The caller's may be running an event loop already.
+    with ThreadPoolExecutor(1) as thread:  # The caller's thread may be running an event loop already.
         report = thread.submit(asyncio.run, replay()).result()
     if not report.matches or report.not_replayable or not report.replayed:
         raise AssertionError(f"{os.fspath(export)} does not replay as it was recorded.\n{report}")
