@@ -7,13 +7,12 @@ Importing pydantic-ai takes a second or two, so that waits until an agent first 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from entityrt.agents.ambient import current_context
-from entityrt.agents.choosing import STAND_IN_NOTICE, check_model, model_name
-from entityrt.agents.coordinating import schedule, send, spawn_worker, unschedule
+from entityrt.agents.context import current_context
 from entityrt.agents.errors import ModelFailed, ModelUnavailable, UnknownTool
 from entityrt.agents.memory import Conversation, Memory
-from entityrt.agents.running import ask, run_agent
-from entityrt.agents.tools import tool
+from entityrt.agents.models import STAND_IN_NOTICE, check_model, model_name
+from entityrt.agents.runs import ask, run_agent
+from entityrt.agents.tools import schedule, send, spawn_worker, tool, unschedule
 from entityrt.agents.worker import WORKER, WorkerArgs
 
 if TYPE_CHECKING:
@@ -44,11 +43,11 @@ __all__ = [
     "unschedule",
 ]
 
-_HEAVY = {"Durability": "durability", "ScriptedModel": "scripted", "ToolCall": "scripted"}
+_LAZY_MODULES = {"Durability": "durability", "ScriptedModel": "scripted", "ToolCall": "scripted"}
 
 if not TYPE_CHECKING:  # Hidden, so that a type checker rejects a misspelt name.
 
     def __getattr__(name):
-        if name not in _HEAVY:
+        if name not in _LAZY_MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HEAVY[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)

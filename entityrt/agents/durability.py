@@ -1,22 +1,32 @@
-"""entityrt as an engine for `pydantic_ai.durable_exec`: a wake is the container, and a step the unit."""
+"""The pydantic-ai capability that makes an agent's model requests, tool calls and waits part of the running wake."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from concurrent.futures import Executor, Future
+from contextlib import nullcontext, suppress
 from datetime import datetime
-from typing import Any
+from threading import Thread
+from typing import Any, TypeVar
 
-from pydantic_ai import DeferredToolRequests, DeferredToolResults, RunContext, ToolCallPart, ToolDefinition
+from pydantic_ai import (
+    AgentRunResult,
+    DeferredToolRequests,
+    DeferredToolResults,
+    RunContext,
+    ToolCallPart,
+    ToolDefinition,
+)
 from pydantic_ai.agent import AbstractAgent, WrapperAgent
 from pydantic_ai.capabilities import (
     AbstractCapability,
     RetryOnModelErrors,
+    UseThreadExecutor,
     ValidatedToolArgs,
     WrapModelRequestHandler,
+    WrapRunHandler,
     WrapToolExecuteHandler,
 )
 from pydantic_ai.durable_exec import (
     JSON_CODEC,
-    BaseDurabilityCapability,
     DurabilityEngineSpec,
     ExternalEventWaiter,
     conversation_id_from_run_id,
@@ -25,17 +35,20 @@ from pydantic_ai.messages import ModelResponse
 from pydantic_ai.models import Model, ModelRequestContext
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ExternalToolset
 
-from entityrt.agents.ambient import current_context, in_handler
-from entityrt.agents.narration import Narrator, narrate_tool
-from entityrt.agents.operations import StepBackend, serving
-from entityrt.agents.questions import AnswerWaiter, settle
-from entityrt.agents.running import MODEL_RETRY
+from entityrt.agents.approvals import AnswerWaiter, question_ids, wait_for_answers
+from entityrt.agents.context import current_context, in_handler
+from entityrt.agents.live_output import EmittingModel, emit_tool_result
+from entityrt.agents.models import MODEL_RETRY
+from entityrt.agents.private_api import PerRunToolsets
+from entityrt.agents.steps import StepBackend, in_model_step
 from entityrt.clock import Duration
 from entityrt.entities.model.options import Retry
 from entityrt.errors import ReplayDiverged, WaitTimeout
 
+T = TypeVar("T")
 
-class Durability(BaseDurabilityCapability[Any]):
+
+class Durability(PerRunToolsets):
     """Makes an agent's runs durable inside a handler, and changes nothing outside one.
 
     `retry` is for each model request. With `stream`, requests are streamed so that their text can be
@@ -48,7 +61,7 @@ class Durability(BaseDurabilityCapability[Any]):
         durable_unit_noun="step",
         durable_container_noun="handler",
         codec=JSON_CODEC,
-        # So that a wake which only follows its record connects to no MCP server.
+        # An MCP server is connected to inside a step, so a replay connects to none.
         toolset_lifecycles={"function": "enter-always", "mcp": "enter-in-durable-unit", "dynamic": "enter-never"},
         nondeterminism_error_types=(ReplayDiverged,),
     )
@@ -74,7 +87,14 @@ class Durability(BaseDurabilityCapability[Any]):
     def get_durable_operation_backend(self) -> StepBackend:
         return self._backend
 
-    # The same on every replay
+    async def wrap_run(self, ctx: RunContext[Any], *, handler: WrapRunHandler) -> AgentRunResult[Any]:
+        if not in_handler():
+            return await super().wrap_run(ctx, handler=handler)
+        has_executor = any(isinstance(each, UseThreadExecutor) for each in ctx.capabilities.values())
+        with question_ids(), nullcontext() if has_executor else AbstractAgent.using_thread_executor(_DaemonThreads()):
+            return await super().wrap_run(ctx, handler=handler)
+
+    # Ids and time, which must be the same in every replay
 
     def get_default_run_id(self) -> str | None:
         return str(current_context().uuid()) if in_handler() else None
@@ -91,26 +111,23 @@ class Durability(BaseDurabilityCapability[Any]):
         self, ctx: RunContext[Any], request_context: ModelRequestContext
     ) -> ModelRequestContext:
         if in_handler():
-            # This hook of it only turns the SDK's own retries off, for the models that allow that.
+            # The step retries the request. This call turns the SDK's own retries off, for the models that allow that.
             await RetryOnModelErrors[Any](max_attempts=1).prepare_model_request(ctx, request_context)
         return await super().prepare_model_request(ctx, request_context)
 
     def get_wrapper_model(self, model: Model) -> Model | None:
-        return Narrator(model, self._stream) if serving.get() else None
+        return EmittingModel(model, self._stream) if in_model_step.get() else None
 
     # Tools
 
-    def _bind_to_agent(self, agent: AbstractAgent[Any, Any]) -> None:
-        """Steps need no registering, so toolsets are wrapped run by run: those with no id, and a run's own, too."""
-
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any] | None:
-        return toolset.visit_and_replace(self._recorded) if in_handler() else None
+        return toolset.visit_and_replace(self._make_durable) if in_handler() else None
 
-    def _recorded(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
+    def _make_durable(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
         if isinstance(toolset, ExternalToolset):
             return toolset
-        # pydantic-ai records only the kinds that it knows, and a dynamic toolset can hold any other.
-        return self._wrap_leaf_toolset(toolset) or self._recorded(DynamicToolset(lambda _: toolset, id=toolset.id))
+        # Any other kind of toolset is made durable by putting it inside a dynamic one.
+        return self.wrap_known_toolset(toolset) or self._make_durable(DynamicToolset(lambda _: toolset, id=toolset.id))
 
     async def wrap_tool_execute(
         self,
@@ -122,14 +139,14 @@ class Durability(BaseDurabilityCapability[Any]):
         handler: WrapToolExecuteHandler,
     ) -> Any:
         result = super().wrap_tool_execute(ctx, call=call, tool_def=tool_def, args=args, handler=handler)
-        return await (narrate_tool(call, result) if in_handler() else result)
+        return await (emit_tool_result(call, result) if in_handler() else result)
 
     # Waiting
 
     async def handle_deferred_tool_calls(
         self, ctx: RunContext[Any], *, requests: DeferredToolRequests
     ) -> DeferredToolResults | None:
-        return await settle(requests, self._answer_timeout) if in_handler() else None
+        return await wait_for_answers(requests, self._answer_timeout) if in_handler() else None
 
     def external_event_waiter(self) -> ExternalEventWaiter:
         return AnswerWaiter()
@@ -139,8 +156,12 @@ class Durability(BaseDurabilityCapability[Any]):
             await current_context().wait_for("agent:sleep", timeout=max(seconds, 0))
 
 
-class OneRun(Durability):
-    """The durability that is added to one run, and so can take whatever model the run turns out to use."""
+class SingleRunDurability(Durability):
+    """The capability that `run_agent` adds to one run of an agent that has no `Durability`.
+
+    pydantic-ai refuses a model instance that was not registered in advance. A run may choose its model as
+    it goes, so each hook here first registers the model of the request.
+    """
 
     def __init__(self, default: Model | str | None, **options: Any) -> None:
         super().__init__(**options)
@@ -152,26 +173,26 @@ class OneRun(Durability):
     async def wrap_model_request(
         self, ctx: RunContext[Any], *, request_context: ModelRequestContext, handler: WrapModelRequestHandler
     ) -> ModelResponse:
-        self._admit(request_context)
+        self._register_model_of(request_context)
         return await super().wrap_model_request(ctx, request_context=request_context, handler=handler)
 
     async def before_model_request(
         self, ctx: RunContext[Any], request_context: ModelRequestContext
     ) -> ModelRequestContext:
-        return await super().before_model_request(ctx, self._admit(request_context))
+        return await super().before_model_request(ctx, self._register_model_of(request_context))
 
     async def prepare_model_request(
         self, ctx: RunContext[Any], request_context: ModelRequestContext
     ) -> ModelRequestContext:
-        return await super().prepare_model_request(ctx, self._admit(request_context))
+        return await super().prepare_model_request(ctx, self._register_model_of(request_context))
 
-    def _admit(self, request: ModelRequestContext) -> ModelRequestContext:
+    def _register_model_of(self, request: ModelRequestContext) -> ModelRequestContext:
         self.register_model(f"instance-{id(request.model)}", request.model)
         return request
 
 
 class _WithModel(WrapperAgent[Any, Any]):
-    """An engine binds only to an agent that has a model."""
+    """An agent with the run's model as its own, because a durability capability refuses an agent that has none."""
 
     def __init__(self, agent: AbstractAgent[Any, Any], model: Model | str | None) -> None:
         super().__init__(agent)
@@ -180,3 +201,25 @@ class _WithModel(WrapperAgent[Any, Any]):
     @property
     def model(self) -> Model | str | None:
         return self._model
+
+
+class _DaemonThreads(Executor):
+    """Runs each plain function of an agent in a daemon thread of its own, which cancellation abandons.
+
+    With a pool, a few blocked tools would hold up every other agent, and would keep the process from exiting.
+    """
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future: Future[T] = Future()
+        future.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                future.set_result(fn(*args, **kwargs))
+            except StopIteration:  # An asyncio future cannot hold this error, and would never finish.
+                future.set_exception(RuntimeError("The function raised StopIteration."))
+            except BaseException as error:
+                future.set_exception(error)
+
+        Thread(target=run, name="entityrt-agent", daemon=True).start()
+        return future

@@ -1,28 +1,21 @@
-"""An entity's conversation: whole turns, appended to its stream and recalled through a window."""
+"""An entity's conversation: whole turns are appended to its stream, and the latest are sent to the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import BaseModel
-from pydantic_core import from_json
 
+from entityrt.agents.stored_messages import dump_messages, estimate_tokens, load_messages
 from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidDefinition
-from entityrt.limits import MAX_TURN_LENGTH
 from entityrt.state.schemas import Collection, Schema
-from entityrt.state.values import dumps
 
 if TYPE_CHECKING:
     from pydantic_ai.messages import ModelMessage
 
-_CHARACTERS_PER_TOKEN = 4
-
-
-def tokens_in(characters: int) -> int:
-    """An estimate that needs no tokenizer."""
-    return characters // _CHARACTERS_PER_TOKEN + 1
+T = TypeVar("T")
 
 
 class Turn(BaseModel):
@@ -43,8 +36,8 @@ class Conversation(Schema):
 class Memory:
     """Recalls the latest `turns`, or as many of them as fit in about `tokens`.
 
-    Every turn stays in the stream, but only those in reach of the window stay rows. So neither a
-    turn nor loading the entity costs more as the conversation grows.
+    Every turn stays in the stream, but only the latest `turns` stay rows. So neither a turn nor loading
+    the entity costs more as the conversation grows.
     """
 
     state: Conversation
@@ -63,48 +56,38 @@ class Memory:
 
     def recall(self) -> "list[ModelMessage]":
         """The messages in the window, oldest first."""
-        from pydantic_ai.messages import ModelMessagesTypeAdapter
-
-        window: list[Turn] = []
-        spent = 0
-        for turn in self.state.turns.to_list()[: -self.turns - 1 : -1]:
-            spent += turn.tokens
-            if self.tokens is not None and spent > self.tokens:
-                break
-            window.append(turn)
-        stored = [message for turn in reversed(window) for message in turn.messages]
-        return ModelMessagesTypeAdapter.validate_json(dumps(stored))
+        window = latest_that_fit(self.state.turns.to_list()[-self.turns :], self.tokens, _tokens_of)
+        return load_messages([message for turn in window for message in turn.messages])
 
     def remember(self, messages: "Sequence[ModelMessage]", now: datetime) -> None:
         """Append a finished turn. It commits with the handler's other effects."""
-        from pydantic_ai.messages import ModelMessagesTypeAdapter
-
-        stored = from_json(ModelMessagesTypeAdapter.dump_json(list(messages)))
-        parts = [part for message in stored for part in message["parts"]]
-        for stamped in (*stored, *parts):
-            # pydantic-ai reads the wall clock, and a replay must write the same row.
-            if stamped.get("timestamp"):
-                stamped["timestamp"] = now.isoformat()
-        for message in stored:
-            message.pop("model_id", None)  # Today's choice of model, which need not be the one that answered.
-        size = _shrink(parts)
-
-        rows = self.state.turns
+        rows, stored = self.state.turns, dump_messages(messages, now)
         oldest = next((turn.number for turn in rows), 1)
         number = oldest + len(rows)
-        rows.insert(Turn(number=number, tokens=tokens_in(size), messages=stored))
+        rows.insert(Turn(number=number, tokens=estimate_tokens(stored), messages=stored))
         for forgotten in range(oldest, number + 1 - self.turns):
             rows.delete(forgotten)
 
 
-def _shrink(parts: list[dict[str, Any]]) -> int:
-    """Leave out the largest contents until the turn fits in a row. Return the size of what is left."""
-    sizes = [(len(dumps(part[field])), part, field) for part in parts for field in ("content", "args") if field in part]
-    total = sum(size for size, _, _ in sizes)
-    for size, part, field in sorted(sizes, key=lambda entry: entry[0], reverse=True):
-        if total <= MAX_TURN_LENGTH:
+def latest_that_fit(turns: Sequence[T], tokens: int | None, tokens_of: Callable[[T], int]) -> list[T]:
+    """The latest of the turns that together cost at most `tokens`. Both lists are oldest first.
+
+    The first turn that does not fit ends the window, unless that turn alone costs over half of `tokens`.
+    It is then skipped, so that one large turn does not hide all those before it.
+    """
+    if tokens is None:
+        return list(turns)
+    window, left = [], tokens
+    for turn in reversed(turns):
+        cost = tokens_of(turn)
+        if cost <= left:
+            window.append(turn)
+            left -= cost
+        elif cost <= tokens // 2:
             break
-        note = f"[{size:,} characters, too many to remember]"
-        part[field] = {"omitted": note} if field == "args" else note
-        total -= size
-    return total
+    return window[::-1]
+
+
+def _tokens_of(turn: Turn) -> int:
+    # Format 1 counted a file's base64 as text. Only a large figure can be far off, so only that is worked out again.
+    return turn.tokens if turn.tokens < 2000 else estimate_tokens(turn.messages)

@@ -1,4 +1,4 @@
-"""Keeping keys out of the errors that are stored. Providers quote a bad key back, and so do HTTP clients."""
+"""Removes API keys from errors before they are stored. Providers and HTTP clients quote a bad key in their errors."""
 
 import os
 import re
@@ -6,36 +6,36 @@ import traceback
 
 _SECRET_VARIABLE = re.compile(r"KEY|TOKEN|SECRET|PASSWORD|CREDENTIAL", re.IGNORECASE)
 _SECRET_SHAPE = re.compile(r"\bsk-[\w*-]{8,}|(?<=Bearer )[\w.~+/=-]{8,}|(?<=://)[^/\s:@]+:[^/\s@]+(?=@)")
-_SHORTEST = 8
+_SHORTEST_KEY = 8
 """A shorter value is a flag or a count, and would match by chance."""
-_END = 50_000
-"""Less than this is stored of each end of a long error, so its middle needs no search."""
+_KEPT_AT_EACH_END = 50_000
+"""Only the two ends of a long error are stored, so its middle does not have to be searched."""
 
-_seen: set[str] = set()
+_known_keys: set[str] = set()
 
 
-def note_keys(model: object) -> None:
-    """Learn the keys that a model was given in code."""
+def register_keys(model: object) -> None:
+    """Remember the keys that a model was given in code, so that `redact` removes them too."""
     client = getattr(getattr(model, "provider", None), "client", None)
-    _seen.update(key for name in ("api_key", "auth_token") if isinstance(key := getattr(client, name, None), str))
+    _known_keys.update(key for name in ("api_key", "auth_token") if isinstance(key := getattr(client, name, None), str))
     for inner in getattr(model, "models", ()):
-        note_keys(inner)
+        register_keys(inner)
 
 
-def _ends(text: str) -> str:
-    return text if len(text) <= 2 * _END else f"{text[:_END]}…{text[-_END:]}"
+def _head_and_tail(text: str) -> str:
+    return text if len(text) <= 2 * _KEPT_AT_EACH_END else f"{text[:_KEPT_AT_EACH_END]}…{text[-_KEPT_AT_EACH_END:]}"
 
 
 def redact(text: str) -> str:
-    text = _ends(text)
-    keys = {*_seen, *(value for name, value in os.environ.items() if _SECRET_VARIABLE.search(name))}
+    text = _head_and_tail(text)
+    keys = {*_known_keys, *(value for name, value in os.environ.items() if _SECRET_VARIABLE.search(name))}
     for key in sorted({key.strip() for key in keys}, key=len, reverse=True):
-        if len(key) >= _SHORTEST:
+        if len(key) >= _SHORTEST_KEY:
             text = text.replace(key, "[redacted]")
     return _SECRET_SHAPE.sub("[redacted]", text)
 
 
-def leaks(error: BaseException) -> bool:
+def contains_key(error: BaseException) -> bool:
     """Whether there is a key in the error's text, or in that of one which led to it."""
     trace = "".join(traceback.format_exception(error))
-    return redact(trace) != _ends(trace)
+    return redact(trace) != _head_and_tail(trace)

@@ -4,30 +4,29 @@ import re
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from entityrt.agents.tool_schemas import object_schema, tool_from_schema
 from entityrt.state.rows import Rows, Table
 from entityrt.state.schemas import Schema, tables_of
 from entityrt.state.values import plain
 
 _PAGE = 100
 _LONGEST_NAME = 64
-"""Of a tool, at the providers."""
+"""The longest name that providers accept for a tool."""
 
 
 def row_tools(shared: Schema, *, write_only: bool) -> list[Any]:
     """For each collection `write_<name>`, and unless `write_only`, `read_`, `update_` and `delete_<name>`."""
-    from pydantic_ai import Tool
-
     tools: dict[str, Any] = {}
     for table in tables_of(type(shared)).values():
-        for function, description, parameters in _verbs(shared[table.name], table)[: 1 if write_only else None]:
+        for function, description, parameters in _operations(shared[table.name], table)[: 1 if write_only else None]:
             name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{function.__name__}_{table.name}")[:_LONGEST_NAME]
             if name in tools:
                 name = f"{name[: _LONGEST_NAME - 5]}_{len(tools)}"
-            tools[name] = Tool.from_schema(function, name, description, parameters)
+            tools[name] = tool_from_schema(function, name, description, parameters)
     return list(tools.values())
 
 
-def _verbs(rows: Rows[Any], table: Table) -> list[tuple[Callable[..., Awaitable[Any]], str, dict[str, Any]]]:
+def _operations(rows: Rows[Any], table: Table) -> list[tuple[Callable[..., Awaitable[Any]], str, dict[str, Any]]]:
     name, key, row = table.name, table.primary_key, _row_schema(table)
 
     async def write(**fields: Any) -> str:
@@ -62,7 +61,4 @@ def _verbs(rows: Rows[Any], table: Table) -> list[tuple[Callable[..., Awaitable[
 def _row_schema(table: Table) -> dict[str, Any]:
     key = table.primary_key
     anything = {"properties": {key: {"type": "string"}}, "required": [key], "additionalProperties": True}
-    schema: dict[str, Any] = dict(table.rows.json_schema or anything)
-    if reference := schema.pop("$ref", None):  # A recursive model is described among its own definitions.
-        schema |= schema["$defs"][reference.rpartition("/")[2]]
-    return {"type": "object", "properties": {}, **schema}
+    return object_schema(table.rows.json_schema or anything)

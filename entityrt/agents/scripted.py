@@ -10,20 +10,22 @@ import anyio
 from pydantic_ai.messages import ModelMessage, ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.models.function import AgentInfo, DeltaToolCall, DeltaToolCalls, FunctionModel
 
-from entityrt.agents.ambient import current_context, in_handler
+from entityrt.agents.context import current_context, in_handler
 from entityrt.agents.stand_in import improvise
 from entityrt.entities.model.records import digest
 
 
 @dataclass(frozen=True, slots=True)
 class ToolCall:
+    """A scripted reply that calls the tool `name`."""
+
     name: str
     args: Mapping[str, Any] = field(default_factory=dict)
 
 
-Said = str | ToolCall | ToolCallPart
-Reply = Said | Sequence[Said] | Exception
-Line = Reply | Callable[[list[ModelMessage], AgentInfo], Reply | Awaitable[Reply]]
+ReplyPart = str | ToolCall | ToolCallPart
+Reply = ReplyPart | Sequence[ReplyPart] | Exception
+ReplySource = Reply | Callable[[list[ModelMessage], AgentInfo], Reply | Awaitable[Reply]]
 
 
 class ScriptedModel(FunctionModel):
@@ -33,7 +35,7 @@ class ScriptedModel(FunctionModel):
     and pydantic-ai's `AgentInfo` that returns one. Each word that is streamed takes `pace` seconds.
     """
 
-    def __init__(self, *replies: Line, pace: float = 0.0) -> None:
+    def __init__(self, *replies: ReplySource, pace: float = 0.0) -> None:
         name = "scripted" if replies else "stand-in"
         super().__init__(self._respond, stream_function=self._stream, model_name=name)
         self.requests: list[list[ModelMessage]] = []
@@ -42,17 +44,17 @@ class ScriptedModel(FunctionModel):
         self._pace = pace
 
     async def _respond(self, messages: list[ModelMessage], info: AgentInfo) -> ModelResponse:
-        line = self._replies[min(len(self.requests), len(self._replies) - 1)]
+        source = self._replies[min(len(self.requests), len(self._replies) - 1)]
         self.requests.append(list(messages))
-        reply = line(messages, info) if callable(line) else line
+        reply = source(messages, info) if callable(source) else source
         if inspect.isawaitable(reply):
             reply = await reply
         if isinstance(reply, Exception):
             raise reply
-        # Ids that follow from the wake, so that a seed repeats a whole run.
+        # Call ids are derived from the step, so that a seeded simulation gives the same ids every time.
         origin = current_context().idempotency_key if in_handler() else len(messages)
-        parts = [reply] if isinstance(reply, Said) else reply
-        return ModelResponse([_part(said, f"call_{digest(f'{origin}:{n}', 4)}") for n, said in enumerate(parts)])
+        parts = [reply] if isinstance(reply, ReplyPart) else reply
+        return ModelResponse([_part(given, f"call_{digest(f'{origin}:{n}', 4)}") for n, given in enumerate(parts)])
 
     async def _stream(self, messages: list[ModelMessage], info: AgentInfo) -> AsyncIterator[str | DeltaToolCalls]:
         for index, part in enumerate((await self._respond(messages, info)).parts):
@@ -70,9 +72,11 @@ class ScriptedModel(FunctionModel):
             yield word
 
 
-def _part(said: Said, id: str) -> TextPart | ToolCallPart:
-    if isinstance(said, str):
-        return TextPart(said)
+def _part(given: ReplyPart, id: str) -> TextPart | ToolCallPart:
+    if isinstance(given, str):
+        return TextPart(given)
     return (
-        ToolCallPart(said.name, dict(said.args), id) if isinstance(said, ToolCall) else replace(said, tool_call_id=id)
+        ToolCallPart(given.name, dict(given.args), id)
+        if isinstance(given, ToolCall)
+        else replace(given, tool_call_id=id)
     )

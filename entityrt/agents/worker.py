@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt
 
 from entityrt.agents.memory import Conversation, Memory
 from entityrt.agents.row_tools import row_tools
-from entityrt.agents.running import ask, load_pydantic_ai
+from entityrt.agents.runs import ask, load_pydantic_ai
 from entityrt.agents.tools import named_tools
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.causes import Message
@@ -23,13 +23,13 @@ class WorkerArgs(BaseModel):
     shared_db: Db[Any] | None = None
     model: str | None = None
     write_only: bool = False
-    """Whether it can only add rows, and so cannot see or change those of others."""
+    """Whether the worker can only add rows, and so cannot see or change those of others."""
     tools: list[str] = []
     """Names of the application's tools, or of the built-in ones for coordinating."""
     memory_turns: NonNegativeInt = 20
     memory_tokens: PositiveInt | None = 50_000
     max_requests: PositiveInt = MAX_WORKER_REQUESTS
-    """In one run, as is `max_tokens`."""
+    """This limit and `max_tokens` apply to each run."""
     max_tokens: PositiveInt | None = MAX_WORKER_TOKENS
 
 

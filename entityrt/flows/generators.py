@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from pydantic import TypeAdapter
 
-from entityrt.agents.running import ask, load_pydantic_ai
+from entityrt.agents.runs import ask, load_pydantic_ai
 from entityrt.errors import InvalidDefinition, InvalidValue
 from entityrt.flows.blocks import Action, Block, BlockLike, as_block, failing_as
 from entityrt.flows.context import BlockContext, Frame

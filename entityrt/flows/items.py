@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from itertools import groupby
 from typing import Any, TypedDict, Unpack, cast
 
-from entityrt.agents.memory import tokens_in
+from entityrt.agents.stored_messages import tokens_in
 from entityrt.entities.api.context import Context
 from entityrt.errors import InvalidValue
 from entityrt.flows.records import ONLY, Item, ItemWindow, SessionRows

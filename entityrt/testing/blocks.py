@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
 
-from entityrt.agents.choosing import STAND_IN
+from entityrt.agents.models import STAND_IN
 from entityrt.entities.model.registry import Registry
 from entityrt.errors import InvalidDefinition, RunFailed
 from entityrt.flows import Block, BlockContext, BlockFailed, Flow, Item, StateHandle, sequencer

@@ -11,7 +11,7 @@ from typing import Any
 
 import anyio
 
-from entityrt.agents.choosing import STAND_IN
+from entityrt.agents.models import STAND_IN
 from entityrt.clock import Duration, Notifier, SleepNotifier, seconds
 from entityrt.entities.model import runs
 from entityrt.entities.model.registry import Registry

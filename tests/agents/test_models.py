@@ -2,7 +2,6 @@ import asyncio
 import sys
 import time
 from datetime import datetime
-from importlib import import_module
 from typing import Literal
 from uuid import UUID
 
@@ -13,6 +12,7 @@ from pydantic_ai import Agent
 
 from entityrt import RunFailed, Runtime
 from entityrt.agents import ModelUnavailable, ScriptedModel, ask, check_model, events, run_agent
+from entityrt.agents.runs import _import_pydantic_ai
 from tests.agents.world import URL, emitted
 
 
@@ -90,17 +90,17 @@ async def test_an_agent_with_no_model_gets_the_runtimes(world):
 
 
 async def test_a_model_that_is_slow_to_load_after_a_restart_is_no_divergence(world, monkeypatch):
-    import_module("entityrt.agents.loading")  # A slow first run would be recorded, and make its replay more patient.
+    _import_pydantic_ai()  # A slow first run would be recorded, and make its replay more patient.
 
     @world.agent
     async def handler(ctx):
         return await asyncio.gather(ctx.wait_for("end"), ask(ctx, "go", model="slow"))
 
-    monkeypatch.setattr("entityrt.agents.choosing._build", lambda _: ScriptedModel("said"))
+    monkeypatch.setattr("entityrt.agents.models._build", lambda _: ScriptedModel("said"))
     async with world.running() as runtime:
         run = await runtime.send(URL)
         await runtime.idle()
-    monkeypatch.setattr("entityrt.agents.choosing._build", lambda _: time.sleep(2.6) or ScriptedModel("again"))
+    monkeypatch.setattr("entityrt.agents.models._build", lambda _: time.sleep(2.6) or ScriptedModel("again"))
     async with world.running() as runtime:
         await runtime.answer(URL, "end", "ended")
         assert await runtime.response(URL, run) == ["ended", "said"]

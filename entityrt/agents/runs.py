@@ -1,13 +1,12 @@
-"""Running an agent inside a handler."""
+"""`run_agent` and `ask`, which run a pydantic-ai agent durably inside a handler."""
 
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from entityrt.agents.ambient import load
-from entityrt.agents.choosing import chosen_model
+from entityrt.agents.context import in_format_1_wake, load
 from entityrt.agents.memory import Memory
+from entityrt.agents.models import MODEL_RETRY, chosen_model
 from entityrt.clock import Duration
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.options import Retry
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MODEL_RETRY = Retry(attempts=6, backoff=0.5, max_backoff=30.0)
-
 _CORRECTIONS = 5
 """How often `ask` lets a model correct a tool's arguments or its output."""
 
@@ -30,10 +27,23 @@ _loaded = False
 
 
 async def load_pydantic_ai() -> None:
+    """Import pydantic-ai in a thread, the first time that an agent runs. That takes a second or two."""
     global _loaded
     if not _loaded:
-        await load(import_module, "entityrt.agents.loading")
+        await load(_import_pydantic_ai)
         _loaded = True
+
+
+def _import_pydantic_ai() -> None:
+    from pydantic_ai.durable_exec import JSON_CODEC, CallToolResult
+    from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse
+
+    from entityrt.agents import durability, scripted, turn_recorder  # noqa: F401
+
+    # pydantic builds each of these schemas on first use.
+    JSON_CODEC.dump(ModelResponse, ModelResponse([]))
+    JSON_CODEC.load(CallToolResult, {"kind": "tool_return", "result": None})
+    ModelMessagesTypeAdapter.validate_json("[]")
 
 
 async def run_agent(
@@ -58,14 +68,18 @@ async def run_agent(
     from pydantic_ai.agent import AbstractAgent
     from pydantic_ai.capabilities import ReinjectSystemPrompt
 
-    from entityrt.agents.durability import Durability, OneRun
+    from entityrt.agents.durability import Durability, SingleRunDurability
+    from entityrt.agents.turn_recorder import TurnRecorder
 
     if not isinstance(agent, AbstractAgent):
         raise InvalidDefinition(f"`run_agent` takes a pydantic-ai Agent second, not {agent!r}. With none, use `ask`.")
     if not isinstance(memory, Memory | None):
         raise InvalidDefinition(f"`memory` must be a `Memory(ctx.state)`, not {memory!r}.")
     capabilities = list(options.pop("capabilities", None) or ())
+    recorder = TurnRecorder()
     if memory is not None:
+        if not in_format_1_wake():
+            capabilities.append(recorder)
         # The window may have moved past the turn that held the system prompt.
         capabilities.insert(0, ReinjectSystemPrompt())
         options["message_history"] = [*(options.get("message_history") or ()), *memory.recall()]
@@ -75,10 +89,10 @@ async def run_agent(
             if not (options.get("model") or agent.model or agent.root_capability.get_model()):
                 options["model"] = await stack.enter_async_context(chosen_model(ctx))
             model = agent.model or options.get("model")
-            capabilities.append(OneRun(model, retry=retry, stream=stream, answer_timeout=answer_timeout))
+            capabilities.append(SingleRunDurability(model, retry=retry, stream=stream, answer_timeout=answer_timeout))
         result: AgentRunResult[T] = await agent.run(prompt, capabilities=capabilities, infer_name=False, **options)
     if memory is not None:
-        memory.remember(result.new_messages(), ctx.now())
+        memory.remember(recorder.turn(result), ctx.now())
     return result
 
 
@@ -103,7 +117,7 @@ async def ask(
     await load_pydantic_ai()
     import pydantic_ai
 
-    # Its first-run banner, meant for those who write an agent, would land in the middle of a live display.
+    # pydantic-ai prints a banner on its first run, which would appear in the middle of the command line's display.
     pydantic_ai.BANNER_ENABLED = False
     agent = pydantic_ai.Agent(instructions=instructions, output_type=output_type, tools=tools, retries=_CORRECTIONS)
     async with chosen_model(ctx, model) as chosen:
@@ -111,6 +125,6 @@ async def ask(
 
 
 def _check_context(ctx: object, call: str) -> None:
-    # Not by class: a block's context will do too, and flows are a later layer.
+    # The context of a flow's block is accepted too, and this layer may not import its class.
     if not hasattr(ctx, "step"):
         raise InvalidDefinition(f"Give the handler's `ctx` first, as in `{call}`, not a {type(ctx).__name__}.")

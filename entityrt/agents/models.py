@@ -1,29 +1,34 @@
-"""Which model runs: the one asked for, else the runtime's, else the environment's, else the stand-in."""
+"""Chooses the model: the one asked for, else the runtime's, else the environment's, else the offline stand-in."""
 
 import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from entityrt.agents.ambient import load
+from entityrt.agents.context import load
 from entityrt.agents.errors import ModelUnavailable
 from entityrt.entities.api.context import Context
+from entityrt.entities.model.options import Retry
 
 if TYPE_CHECKING:
     from pydantic_ai.models import Model
 
+MODEL_RETRY = Retry(attempts=6, backoff=0.5, max_backoff=30.0)
+"""The default policy for each model request."""
+
 STAND_IN = "stand-in"
-"""The name that asks for it, whatever the environment says."""
+"""The model name that selects the stand-in, whatever the environment says."""
 
 STAND_IN_NOTICE = (
     "No model is set, so agents use an offline scripted stand-in. For a real one, pass --model or set ENTITYRT_MODEL."
 )
 
 _STAND_IN_PACE = 0.005
-"""Seconds a word, unless the setting `stand_in_pace` says otherwise: slow enough to interrupt."""
+"""Seconds for each word, so that a demo lasts long enough to interrupt. The setting `stand_in_pace` overrides it."""
 
 
 def model_name(given: str | None = None) -> str | None:
@@ -47,19 +52,19 @@ def _build(name: str) -> "Model":
 
 
 def _remedy(error: Exception) -> str:
-    said = " ".join(str(error).split())
-    if isinstance(error, ImportError) and (extra := re.search(r"pydantic-ai-slim\[[\w,-]+\]", said)):
+    message = " ".join(str(error).split())
+    if isinstance(error, ImportError) and (extra := re.search(r"pydantic-ai-slim\[[\w,-]+\]", message)):
         return f"its provider's package is missing. Run `pip install '{extra[0]}'`."
-    if variable := re.search(r"`([A-Z][A-Z0-9]*_[A-Z0-9_]+)`", said):
+    if variable := re.search(r"`([A-Z][A-Z0-9]*_[A-Z0-9_]+)`", message):
         return f"set the environment variable {variable[1]}."
-    if said.startswith("Unknown model") and "Did you mean" not in said:
+    if message.startswith("Unknown model") and "Did you mean" not in message:
         return "pydantic-ai does not know it. A name is provider:model, such as 'anthropic:claude-sonnet-5-5'."
-    return said
+    return message
 
 
 @asynccontextmanager
 async def chosen_model(ctx: Context[Any, Any], wanted: "Model | str | None" = None) -> "AsyncIterator[Model]":
-    """A model that was given by name is made for one run, whose requests then share its connections."""
+    """Open the model for one run. One that is given by name is built here, and the run's requests share its client."""
     from entityrt.agents.scripted import ScriptedModel
 
     wanted = wanted or ctx.settings.get("model")
@@ -67,14 +72,14 @@ async def chosen_model(ctx: Context[Any, Any], wanted: "Model | str | None" = No
         yield wanted
     elif name := model_name(wanted):
         try:
-            model = await load(_build, name)
+            model = await load(partial(_build, name))
         except ModelUnavailable as error:
-            model = ScriptedModel(error)  # A wake that only follows its record needs no key.
+            model = ScriptedModel(error)  # It fails only if a request is sent, so a replay needs no key.
         await model.__aenter__()
         try:
             yield model
         finally:
-            with anyio.CancelScope(shield=True):  # A wake parks by cancellation.
+            with anyio.CancelScope(shield=True):  # Close the client when the wake is cancelled or parks, too.
                 await model.__aexit__(None, None, None)
     else:
         yield ScriptedModel(pace=ctx.settings.get("stand_in_pace", _STAND_IN_PACE))

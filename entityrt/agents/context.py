@@ -1,0 +1,59 @@
+"""Access to the wake that the running code belongs to.
+
+This is the only module of `agents` that uses the inside of `entities.wake`. The others go through `ctx`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import anyio.to_thread
+
+from entityrt.entities.api.context import Context
+from entityrt.entities.wake.scopes import Scope, current
+from entityrt.errors import WakeEnded
+
+T = TypeVar("T")
+
+
+def in_handler() -> bool:
+    scope = current.get()
+    return scope is not None and not scope.closed
+
+
+def current_context() -> Context[Any, Any]:
+    """The `ctx` of the handler that is running, for a tool whose `deps` are something else."""
+    return _current_scope().wake.context
+
+
+def in_format_1_wake() -> bool:
+    """Whether the running wake's journal was begun in storage format 1.
+
+    Such a wake must make the same steps, ids and rows as it did then, or it would neither resume nor replay.
+    """
+    return in_handler() and getattr(_current_scope().wake, "format", 2) == 1
+
+
+def discard_writes() -> None:
+    """Drop what the running step has written since its last commit."""
+    _current_scope().transaction.take()
+
+
+async def load(loader: Callable[[], T]) -> T:
+    """Import or build something in a thread, where it holds up neither other entities nor the node's leases.
+
+    The wake is told, so that it takes the pause neither for a wait nor for a divergence from its journal.
+    """
+    wake = _current_scope().wake
+    wake.loading += 1
+    try:
+        return await anyio.to_thread.run_sync(loader)
+    finally:
+        wake.loading -= 1
+        wake.stir()
+
+
+def _current_scope() -> Scope:
+    scope = current.get()
+    if scope is None:
+        raise WakeEnded("No handler is running here, so there is no context. Run the agent inside an entity's handler.")
+    return scope
