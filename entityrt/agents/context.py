@@ -30,7 +30,7 @@ def in_format_1_wake() -> bool:
 
     Such a wake must make the same steps, ids and rows as it did then, or it would neither resume nor replay.
     """
-    return in_handler() and getattr(_current_scope().wake, "format", 2) == 1
+    return in_handler() and _current_scope().wake.format == 1
 
 
 def discard_writes() -> None:

@@ -130,7 +130,7 @@ def _describe(error: BaseException, attempts: int) -> str:
 def error_to_raise(failure: StepFailed) -> Exception | None:
     """Rebuild pydantic-ai's own error, for the hooks and `except` clauses that expect it. None if it was another."""
     message = failure.error.partition(": ")[2]
-    if _is_a(failure, ModelFailed) and (stored := _DESCRIPTION.match(failure.error)):
+    if failure.is_a(ModelFailed) and (stored := _DESCRIPTION.match(failure.error)):
         kind = getattr(pai, stored["kind"], None)
         if not (isinstance(kind, type) and issubclass(kind, pai.ModelAPIError)):
             kind = pai.ModelAPIError
@@ -141,13 +141,9 @@ def error_to_raise(failure: StepFailed) -> Exception | None:
         return error
     for plain in _REBUILT_FROM_MESSAGE:
         # A subclass of the application's that is also `Fatal` must stay so.
-        if _is_a(failure, plain) and failure.fatal == issubclass(plain, Fatal):
+        if failure.is_a(plain) and failure.fatal == issubclass(plain, Fatal):
             return plain(message)
     return None
-
-
-def _is_a(failure: StepFailed, kind: type) -> bool:
-    return failure.error_type == kind.__name__
 
 
 @cache

@@ -12,7 +12,7 @@ from pydantic_core import from_json
 
 from entityrt.agents import STAND_IN_NOTICE, Conversation
 from entityrt.agents import events as agent
-from entityrt.agents.choosing import STAND_IN
+from entityrt.agents.models import STAND_IN
 from entityrt.cli.printing import as_text
 from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Entry, scope_of
