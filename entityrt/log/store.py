@@ -2,7 +2,8 @@
 
 A store keeps streams, and for each stream when it next needs work and which node holds it. Any
 number of processes may use one store at once. Every method raises `StoreError` when the database
-fails; after that, a commit may or may not have landed.
+fails; after that, a commit may or may not have been stored. Every read verifies checksums, and raises
+`DamagedStore` for an event that fails.
 """
 
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
@@ -11,6 +12,9 @@ from typing import NamedTuple, Protocol
 from entityrt.log.archive import Archive, Header, StreamPage
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
 from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.questions import (
+    QuestionRow,
+)
 
 PAGE = 2000
 """Events in one read, unless the reader asks for another number."""
@@ -74,7 +78,10 @@ class Streams(Protocol):
         """Like `read` for one type whose events all have a value, giving only offsets and values, far faster."""
 
     async def load(self, stream: str, until: int | None = None) -> tuple[StoredSnapshot | None, list[Event], int]:
-        """The last snapshot at or before `until`, the first page after it, and the stream's head."""
+        """The last snapshot at or before `until`, the first page after it, and the stream's head.
+
+        A damaged snapshot that is only a cache is returned with no data, so that the caller tries an earlier one.
+        """
 
     async def heads(self, streams: Collection[str]) -> dict[str, int]:
         """The offset of each stream's last event, all at one moment. A missing stream has 0."""
@@ -90,13 +97,27 @@ class Streams(Protocol):
     ) -> list[StreamInfo]:
         """The streams that exist and whose names start with `prefix`, in order of name, after a name."""
 
+    async def questions(
+        self, url: str | None = None, *, after: QuestionRow | None = None, limit: int = PAGE
+    ) -> list[QuestionRow]:
+        """The open questions of the store, or of `url` and the entities below it, oldest first.
+
+        `after` is the last row of the page before. The cost does not depend on the number of entities.
+        """
+
     async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
-        """Keep it, unless it lies at or before the stream's base."""
+        """Store a snapshot, unless it has no data or lies at or before the stream's base."""
 
     async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
         """Make a snapshot the stream's base, and drop the events and snapshots that it stands for.
 
-        It does nothing unless the checkpoint lies after the base and before the head.
+        It does nothing unless the checkpoint lies after the base, and before the head and every open question.
+        """
+
+    async def purge(self) -> None:
+        """Return once no text that this store has erased or pruned is left in a SQLite store's files.
+
+        `commit` and `prune` try that once themselves. This waits for any reader that was in their way.
         """
 
     def changes(self) -> AsyncIterator[Mapping[str, int] | None]:

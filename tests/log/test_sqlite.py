@@ -78,8 +78,6 @@ async def test_an_older_format_is_migrated_once_by_a_writer_and_keeps_its_events
     later = (*migrations.MIGRATIONS, ("CREATE TABLE later (n)", "INSERT INTO later VALUES (1)"))
     monkeypatch.setattr(migrations, "MIGRATIONS", later)
 
-    with pytest.raises(UnsupportedFormat, match="older format"):
-        await opener(read_only=True)
     stores = await asyncio.gather(opener(), opener(), opener())
     assert await keys(stores[0], "a") == ["k"]
     assert sql(location, "SELECT n, user_version FROM later, pragma_user_version") == [(1, len(later))]

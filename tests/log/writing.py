@@ -1,5 +1,9 @@
 """Short ways to say a commit."""
 
+import sqlite3
+import subprocess
+from contextlib import closing
+
 from entityrt.log.commits import Append, Commit, Committed
 from entityrt.log.events import Record
 from entityrt.log.store import pages
@@ -37,3 +41,20 @@ async def keys(store, stream):
 
 def rows(count):
     return [row(str(number)) for number in range(1, count + 1)]
+
+
+def run_sql(location, postgres, *statements):
+    """Change a store behind its back."""
+    script = ";".join(statements)
+    if "://" in str(location):
+        postgres.sql(f"SET search_path = {location.rpartition('schema=')[2]}; {script}")
+    else:
+        with closing(sqlite3.connect(location)) as db:
+            db.executescript(script)
+
+
+def files_holding(folder, text):
+    """Another process reads them, because closing a file here would drop SQLite's locks on it."""
+    found = subprocess.run(["grep", "-rlF", text, folder], capture_output=True, text=True)
+    assert found.returncode in (0, 1), found.stderr
+    return found.stdout.split()

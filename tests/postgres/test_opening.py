@@ -121,8 +121,6 @@ async def test_nodes_that_start_together_make_and_migrate_the_schema_once(opener
     later = (*migrations.MIGRATIONS, "CREATE TABLE entityrt.later AS SELECT 1")
     monkeypatch.setattr(migrations, "MIGRATIONS", later)
 
-    with pytest.raises(UnsupportedFormat, match="older format"):
-        await opener(read_only=True)
     stores = await asyncio.gather(*(opener() for _ in range(5)))
     assert await keys(stores[0], "a") == ["k"]
     schema = schema_of(postgres_url)

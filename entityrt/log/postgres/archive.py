@@ -5,12 +5,19 @@ from collections.abc import AsyncIterable, AsyncIterator, Sequence
 import anyio
 
 from entityrt.log.archive import Header, Marked, StreamExists, StreamPage
-from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.checksums import (
+    verified_events,
+    verified_snapshot,
+)
 from entityrt.log.postgres import reads, writes
 from entityrt.log.postgres.database import Database
-from entityrt.log.postgres.statements import INDEXED, Sql, id_of, prefix_end
+from entityrt.log.postgres.statements import CHECKSUM, INDEXED, Sql, id_of, prefix_end
 from entityrt.log.postgres.transactions import JobResult
 from entityrt.log.postgres.writes import EventRow, columns, insert_events, lock, put_snapshot, set_watches
+from entityrt.log.questions import (
+    LIVE_QUESTIONS,
+    STALE_INDEX,
+)
 from entityrt.log.sqlite import SqliteStore
 from entityrt.log.store import PAGE
 
@@ -27,7 +34,7 @@ _NAMES = f"""
     ORDER BY left(name, {INDEXED}), name LIMIT $2
 """
 _MARKED = f"""
-    SELECT mark, name, {reads.EVENT} FROM entityrt.events JOIN entityrt.streams ON id = stream
+    SELECT name, {reads.CHECKED_EVENT} FROM entityrt.events JOIN entityrt.streams ON id = stream
     WHERE left(mark, {INDEXED}) BETWEEN left($1, {INDEXED}) AND $2 AND starts_with(mark, $3) AND (mark, name) > ($4, $5)
     ORDER BY left(mark, {INDEXED}), mark, name LIMIT $6
 """
@@ -35,10 +42,10 @@ _MARKS = """
     SELECT "offset", mark FROM entityrt.events
     WHERE stream = $1 AND "offset" > $2 AND "offset" <= $3 AND coalesce(mark = mark, false)
 """
-_HEADER = """
-    SELECT kind, due, origin, base, (SELECT data FROM entityrt.snapshots WHERE stream = id AND "offset" = base),
+_HEADER = f"""
+    SELECT kind, due, origin, base, data, {CHECKSUM},
            ARRAY(SELECT watches.name FROM entityrt.watches WHERE watcher = id ORDER BY 1)
-    FROM entityrt.streams WHERE id = $1
+    FROM entityrt.streams LEFT JOIN entityrt.snapshots ON stream = id AND "offset" = base WHERE id = $1
 """
 _RESCHEDULE = "UPDATE entityrt.streams SET kind = $2, due = least(due, $3) WHERE id = $1 RETURNING true"
 _SNAPSHOTS = 'SELECT "offset" FROM entityrt.snapshots WHERE stream = $1 ORDER BY 1'
@@ -46,7 +53,22 @@ _BROKEN_INDEXES = """
     SELECT indexrelid::regclass::text FROM pg_index JOIN pg_class ON pg_class.oid = indrelid
     WHERE relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = 'entityrt.streams'::regclass) AND NOT indisvalid
 """
-_TABLES = ("streams", "events", "snapshots", "watches", "nodes", "receipts")
+_TABLES = ("streams", "events", "snapshots", "watches", "nodes", "receipts", "questions")
+_QUESTION_COLUMNS = "stream, name, key, opened, latest, time, txid"
+_EXPECTED_QUESTIONS = f"""
+    SELECT id AS stream, name, live.key, opened, latest, time, txid
+    FROM ({LIVE_QUESTIONS.format(events="entityrt.events")}) AS live
+    JOIN entityrt.streams ON id = live.stream JOIN entityrt.events ON events.stream = id AND "offset" = opened
+"""
+_STALE_QUESTIONS = f"""
+    SELECT DISTINCT name FROM ({_EXPECTED_QUESTIONS} UNION ALL SELECT {_QUESTION_COLUMNS} FROM entityrt.questions) q
+    GROUP BY {_QUESTION_COLUMNS} HAVING count(*) = 1
+"""
+_REBUILD_QUESTIONS = f"""
+    LOCK TABLE entityrt.questions IN EXCLUSIVE MODE;
+    DELETE FROM entityrt.questions;
+    INSERT INTO entityrt.questions ({_QUESTION_COLUMNS}) {_EXPECTED_QUESTIONS}
+"""
 
 
 class PostgresArchive:
@@ -73,7 +95,7 @@ class PostgresArchive:
         mark, stream = after or ("", "")
         bounds = (max(prefix, mark), prefix_end(prefix), prefix, mark, stream, limit)
         rows = await self._database.read(Sql.rows, _MARKED, *bounds)
-        return [Marked(mark, stream, Event(*event)) for mark, stream, *event in rows]
+        return [Marked(row[-2], stream, *verified_events(stream, [row])) for stream, *row in rows]
 
     async def marks(self, stream: str, after: int, until: int) -> dict[int, str]:
         return await self._database.read(_marks, stream, after, until)
@@ -104,12 +126,19 @@ class PostgresArchive:
 
     async def verify(self) -> list[str]:
         broken = await self._database.read(Sql.column, _BROKEN_INDEXES)
-        return [f"PostgreSQL reports: the index {index} is not valid." for index in broken]
+        problems = [f"PostgreSQL reports: the index {index} is not valid." for index in broken]
+        if self._database.version > 1:
+            async with self._database.long_transaction(writes=False) as db:
+                problems += [STALE_INDEX.format(stream=stream) for stream in await db.column(_STALE_QUESTIONS)]
+        return problems
 
     async def reindex(self) -> None:
         for table in _TABLES:  # One at a time: holding several tables at once could deadlock with a node.
             async with self._database.long_transaction(writes=True) as db:
                 await db.execute(f"REINDEX TABLE entityrt.{table}")
+        async with self._database.long_transaction(writes=True) as db:
+            if await db.column(_STALE_QUESTIONS):  # A rebuild blocks the commits that ask or answer, so it is rare.
+                await db.execute(_REBUILD_QUESTIONS)
 
 
 async def _marks(db: Sql, stream: str, after: int, until: int) -> dict[int, str]:
@@ -117,8 +146,8 @@ async def _marks(db: Sql, stream: str, after: int, until: int) -> dict[int, str]
 
 
 async def _header(db: Sql, stream: str) -> Header:
-    for kind, due, origin, base, checkpoint, watches in await db.rows(_HEADER, id_of(stream)):
-        pruned = None if checkpoint is None else StoredSnapshot(base, checkpoint)
+    for kind, due, origin, base, data, checksum, watches in await db.rows(_HEADER, id_of(stream)):
+        pruned = None if data is None else verified_snapshot(stream, base, base, data, checksum)
         return Header(stream, kind, due, tuple(watches), pruned, origin)
     return Header(stream)
 
@@ -176,8 +205,7 @@ async def _restore(db: Sql, parts: AsyncIterable[Header | StreamPage]) -> None:
             headers.append(part)
             size += _ROW_BYTES + (len(part.base.data) if part.base else 0)
         elif part.events:
-            id = id_of(part.stream)
-            rows += [(id, part.marks.get(event.offset), event) for event in part.events]
+            rows += [(part.stream, part.marks.get(event.offset), event) for event in part.events]
             size += sum(_ROW_BYTES + len(event.data or "") for event in part.events)
             last_txid = max(last_txid, *(event.txid for event in part.events))
         if size > _BATCH_BYTES:
@@ -191,9 +219,9 @@ async def _restore(db: Sql, parts: AsyncIterable[Header | StreamPage]) -> None:
 async def _write(db: Sql, headers: list[Header], rows: list[EventRow]) -> None:
     if headers:
         await _make_streams(db, headers)
-    if heads := {id: event.offset for id, _, event in rows}:
+    if heads := {stream: event.offset for stream, _, event in rows}:
         await insert_events(db, rows)
-        await db.execute(_MOVE_HEADS, list(heads), list(heads.values()))
+        await db.execute(_MOVE_HEADS, list(map(id_of, heads)), list(heads.values()))
 
 
 async def _make_streams(db: Sql, headers: list[Header]) -> None:

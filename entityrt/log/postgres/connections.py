@@ -49,15 +49,16 @@ async def is_proxied(connection: Any) -> bool:
 class Pools:
     """Writers have connections of their own, so that no flood of reads can delay a commit or a heartbeat."""
 
-    def __init__(self, address: Address, readers: Any, writers: Any) -> None:
+    def __init__(self, address: Address, readers: Any, writers: Any, *, checksums: bool) -> None:
         self._address = address
         self._readers = readers
         self._writers = writers
+        self._checksums = checksums
         self._down_since = math.inf
         self._closed = False
 
     @classmethod
-    async def open(cls, address: Address, *, proxied: bool) -> Self:
+    async def open(cls, address: Address, *, proxied: bool, checksums: bool) -> Self:
         # Behind a proxy each transaction may meet another backend, so nothing can be left in a session.
         options: Any = {"statement_cache_size": 0} if proxied else {"server_settings": _BY_INDEX}
 
@@ -67,7 +68,8 @@ class Pools:
             )
 
         writers = min(_MOST_WRITERS, address.pool_size // 2)
-        return cls(address, await pool(address.pool_size - writers - 1), await pool(writers))  # One more listens.
+        readers = address.pool_size - writers - 1  # One more connection listens for notifications.
+        return cls(address, await pool(readers), await pool(writers), checksums=checksums)
 
     def close(self) -> None:
         self._closed = True
@@ -121,7 +123,7 @@ class Pools:
 
     async def _use(self, pool: Any, connection: Any, job: Callable[[Sql], Awaitable[T]]) -> T:
         try:
-            return await job(Sql(connection, self._address.schema))
+            return await job(Sql(connection, self._address.schema, checksums=self._checksums))
         except BaseException as error:
             # This rolls back whatever is open, and unlike a ROLLBACK cannot hang or be cancelled.
             with suppress(asyncpg.InterfaceError):

@@ -18,11 +18,12 @@ T = TypeVar("T")
 
 
 class Database:
-    def __init__(self, address: Address, pools: Pools, *, proxied: bool, read_only: bool) -> None:
+    def __init__(self, address: Address, pools: Pools, *, proxied: bool, read_only: bool, version: int) -> None:
         self._address = address
         self._pools = pools
         self._proxied = proxied
         self._read_only = read_only
+        self.version = version
         self.client = StoreClient(address.schema, new_id())
         self._priority = WritePriority(pools, self.client.lock_space)
 
@@ -30,9 +31,12 @@ class Database:
     async def open(cls, address: Address, *, read_only: bool) -> Self:
         async with connect(address) as connection:
             db = Sql(connection, address.schema, timeout=None)
-            await (migrations.require_current if read_only else migrations.prepare)(db, address)
+            if not read_only:
+                await migrations.prepare(db, address)
+            version = await migrations.readable_version(db, address)
             proxied = await is_proxied(connection) if address.proxied is None else address.proxied
-        return cls(address, await Pools.open(address, proxied=proxied), proxied=proxied, read_only=read_only)
+        pools = await Pools.open(address, proxied=proxied, checksums=version > 1)
+        return cls(address, pools, proxied=proxied, read_only=read_only, version=version)
 
     def close(self) -> None:
         self._pools.close()
@@ -69,7 +73,7 @@ class Database:
         if writes:
             self._require_writable()
         async with connect(self._address) as connection:
-            db = Sql(connection, self._address.schema, timeout=None)
+            db = Sql(connection, self._address.schema, timeout=None, checksums=self.version > 1)
             await db.execute(f"BEGIN ISOLATION LEVEL {'READ COMMITTED' if writes else 'REPEATABLE READ READ ONLY'}")
             await db.execute("SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL statement_timeout = 0")
             yield db

@@ -1,14 +1,24 @@
 """Reading events and snapshots. Each read is one statement, so it sees one moment and waits for no lock."""
 
 from collections.abc import Collection
-from itertools import starmap
 
+from entityrt.log.checksums import (
+    verified_events,
+    verified_snapshot,
+    verified_values,
+)
 from entityrt.log.events import Event, StoredSnapshot
-from entityrt.log.postgres.statements import INDEXED, Sql, id_of, prefix_end
+from entityrt.log.postgres.statements import CHECKSUM, INDEXED, Sql, id_of, prefix_end
+from entityrt.log.questions import (
+    QuestionRow,
+    position_after,
+    question_row,
+)
 from entityrt.log.store import PAGE, StreamInfo
 
 END = 2**63 - 1
-EVENT = '"offset", type, key, op, data, txid, time, entity, wake'
+EVENT = '"offset", type, key, op, data, txid, time, entity, wake, mark'
+CHECKED_EVENT = f"{EVENT}, {CHECKSUM}"
 
 _PAGE_BYTES = 8 * 1024 * 1024
 _PAGE = f"""
@@ -17,21 +27,25 @@ _PAGE = f"""
     WHERE coalesce(before, 0) <= {_PAGE_BYTES} ORDER BY "offset"
 """
 _READ = f"""
-    SELECT {EVENT} FROM {_PAGE.format('"offset" > $3 AND "offset" <= $4 AND ($5::text[] IS NULL OR type = ANY($5))')}
+    SELECT {CHECKED_EVENT}
+    FROM {_PAGE.format('"offset" > $3 AND "offset" <= $4 AND ($5::text[] IS NULL OR type = ANY($5))')}
 """
-_VALUES = f"""SELECT "offset", data FROM {_PAGE.format('"offset" > $3 AND "offset" <= $4 AND type = $5')}"""
+_VALUES = f"""
+    SELECT "offset", data, {CHECKSUM} FROM {_PAGE.format('"offset" > $3 AND "offset" <= $4 AND type = $5')}
+"""
 _LOAD = f"""
-    SELECT head, at, snapshot,
-           ARRAY(SELECT ({EVENT}) FROM {_PAGE.format('"offset" > coalesce(at, 0) AND "offset" <= $3')})
+    SELECT head, base, at, snapshot, stored,
+           ARRAY(SELECT ({CHECKED_EVENT}) FROM {_PAGE.format('"offset" > coalesce(at, 0) AND "offset" <= $3')})
     FROM entityrt.streams LEFT JOIN (
-        SELECT "offset", data FROM entityrt.snapshots WHERE stream = $1 AND "offset" <= $3 ORDER BY 1 DESC LIMIT 1
-    ) AS last (at, snapshot) ON true
+        SELECT "offset", data, {CHECKSUM} FROM entityrt.snapshots
+        WHERE stream = $1 AND "offset" <= $3 ORDER BY 1 DESC LIMIT 1
+    ) AS last (at, snapshot, stored) ON true
     WHERE id = $1
 """
 _HEADS = "SELECT name, head FROM entityrt.streams WHERE id = ANY($1)"
 _FIND = f"""
     SELECT found.* FROM unnest($2::text[]) AS text, LATERAL (
-        SELECT {EVENT} FROM entityrt.events
+        SELECT {CHECKED_EVENT} FROM entityrt.events
         WHERE left(mark, {INDEXED}) = left(text, {INDEXED}) AND mark = text AND uuid_send(stream) = uuid_send($1)
         LIMIT 1
     ) AS found ORDER BY "offset"
@@ -57,6 +71,19 @@ _STREAMS = f"""
       AND head > origin AND ($4::text IS NULL OR kind = $4)
     ORDER BY left(name, {INDEXED}), name LIMIT $5
 """
+_QUESTIONS = f"""
+    SELECT q.time, q.txid, name, opened, event.* FROM (
+        SELECT * FROM {{}} AS open WHERE (time, txid) >= ($1, $2) AND (time, txid, name, opened) > ($1, $2, $3, $4)
+        ORDER BY time, txid, name, opened LIMIT $5
+    ) AS q, LATERAL (
+        SELECT {CHECKED_EVENT} FROM entityrt.events WHERE stream = q.stream AND "offset" = latest OFFSET 0
+    ) AS event ORDER BY 1, 2, 3, 4
+"""
+_IN_TREE = f"""(
+    SELECT * FROM entityrt.questions WHERE stream = $6
+    UNION ALL SELECT * FROM entityrt.questions
+    WHERE left(name, {INDEXED}) BETWEEN left($7, {INDEXED}) AND $8 AND starts_with(name, $7) OFFSET 0
+)"""
 
 
 async def read(
@@ -64,17 +91,18 @@ async def read(
 ) -> list[Event]:
     of_types = None if types is None else list(types)
     rows = await db.rows(_READ, id_of(stream), bounded(limit), bounded(after), bounded(until), of_types)
-    return list(starmap(Event, rows))
+    return verified_events(stream, rows)
 
 
 async def values(db: Sql, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
     rows = await db.rows(_VALUES, id_of(stream), bounded(limit), bounded(after), bounded(until), type)
-    return list(map(tuple, rows))
+    return verified_values(stream, rows)
 
 
 async def load(db: Sql, stream: str, until: int | None) -> tuple[StoredSnapshot | None, list[Event], int]:
-    for head, offset, data, rows in await db.rows(_LOAD, id_of(stream), PAGE, bounded(until)):
-        return None if offset is None else StoredSnapshot(offset, data), list(starmap(Event, rows)), head
+    for head, base, offset, data, checksum, rows in await db.rows(_LOAD, id_of(stream), PAGE, bounded(until)):
+        snapshot = None if offset is None else verified_snapshot(stream, base, offset, data, checksum)
+        return snapshot, verified_events(stream, rows), head
     return None, [], 0
 
 
@@ -83,7 +111,7 @@ async def heads(db: Sql, streams: Collection[str]) -> dict[str, int]:
 
 
 async def find(db: Sql, stream: str, marks: Collection[str]) -> list[Event]:
-    return list(starmap(Event, await db.rows(_FIND, id_of(stream), list(marks))))
+    return verified_events(stream, await db.rows(_FIND, id_of(stream), list(marks)))
 
 
 async def offset_at(db: Sql, stream: str, txid: int) -> int:
@@ -94,6 +122,12 @@ async def streams(db: Sql, prefix: str, after: str, kind: str | None, limit: int
     first = max(prefix, after + "\0" if after else "")
     rows = await db.rows(_STREAMS, first, prefix_end(prefix), prefix, kind, bounded(limit))
     return list(map(StreamInfo._make, rows))
+
+
+async def questions(db: Sql, url: str | None, after: QuestionRow | None, limit: int) -> list[QuestionRow]:
+    tree = () if url is None else (id_of(url), f"{url}/", prefix_end(f"{url}/"))
+    sql = _QUESTIONS.format(_IN_TREE if tree else "entityrt.questions")
+    return list(map(question_row, await db.rows(sql, *position_after(after), bounded(limit), *tree)))
 
 
 def bounded(number: int | None) -> int:

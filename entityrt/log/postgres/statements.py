@@ -14,6 +14,9 @@ TIMEOUT = 30.0
 INDEXED = 256
 """Characters of a name that an index holds: its entries are limited to 2,704 bytes, and names are not."""
 
+CHECKSUM = '"checksum"'
+"""How a query names the checksum column. In a version 1 store, which lacks the column, it reads as NULL."""
+
 _ESCAPED = re.compile("\x01(.)")
 
 
@@ -28,9 +31,12 @@ def prefix_end(prefix: str) -> str:
 
 
 class Sql:
-    def __init__(self, connection: Any, schema: str, timeout: float | None = TIMEOUT) -> None:
+    def __init__(
+        self, connection: Any, schema: str, timeout: float | None = TIMEOUT, *, checksums: bool = True
+    ) -> None:
         self._connection = connection
         self._schema = f'"{schema}".'
+        self._checksums = checksums
         self.timeout = timeout
 
     async def execute(self, sql: str, *args: Any) -> None:
@@ -39,6 +45,8 @@ class Sql:
 
     async def rows(self, sql: str, *args: Any) -> list[Any]:
         sql = sql.replace("entityrt.", self._schema)
+        if not self._checksums:
+            sql = sql.replace(CHECKSUM, "NULL::bigint")
         return [_unescape(row) for row in await self._connection.fetch(sql, *_escape(args), timeout=self.timeout)]
 
     async def column(self, sql: str, *args: Any) -> list[Any]:

@@ -11,6 +11,9 @@ from entityrt.log.postgres import leases, reads, writes
 from entityrt.log.postgres.addresses import Address
 from entityrt.log.postgres.archive import PostgresArchive
 from entityrt.log.postgres.database import Database
+from entityrt.log.questions import (
+    QuestionRow,
+)
 from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo
 
 _AFTER_SKIPPING = 0.005
@@ -62,11 +65,19 @@ class PostgresStore:
     ) -> list[StreamInfo]:
         return await self._database.read(reads.streams, prefix, after, kind, limit)
 
+    async def questions(
+        self, url: str | None = None, *, after: QuestionRow | None = None, limit: int = PAGE
+    ) -> list[QuestionRow]:
+        return await self._database.read(reads.questions, url, after, limit) if self._database.version > 1 else []
+
     async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
         await self._database.write(writes.save_snapshot, stream, snapshot)
 
     async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
         await self._database.write(writes.prune, stream, checkpoint)
+
+    async def purge(self) -> None:
+        """The server decides when deleted rows leave its files, so there is nothing to wait for."""
 
     def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         return self._database.changes()
@@ -81,7 +92,7 @@ class PostgresStore:
         await self._database.write(leases.dismiss, node)
 
     async def claim(self, node: int, quotas: Mapping[str, int], now: float) -> Claimed:
-        # Most looks find nothing, and need no transaction to learn that.
+        # Most claims find nothing, and need no transaction to learn that.
         due = await self._database.read(leases.next_free, quotas) if quotas else None
         if due is None or due > now:
             return Claimed([], due)

@@ -8,15 +8,24 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any
 
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
+from entityrt.log.checksums import (
+    event_row,
+    snapshot_checksum,
+)
 from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
 from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.postgres.reads import EVENT
 from entityrt.log.postgres.statements import INDEXED, Sql, id_of
 from entityrt.log.postgres.transactions import JobResult
+from entityrt.log.questions import (
+    QUESTION,
+    index_changes,
+)
 
 EventRow = tuple[str, str | None, Event]
-"""A stream's id, a mark, and the event."""
+"""A stream's name, a mark, and the event."""
 
 _STATEMENT_CHARACTERS = 16 * 1024 * 1024  # One message to the server is limited to a gigabyte.
 
@@ -38,7 +47,7 @@ _STATES = f"""
         ),
         ARRAY(SELECT nextval('entityrt.txids') FROM generate_series(1, $4) ORDER BY 1)
 """
-_WRITE = """
+_WRITE = f"""
     WITH moved AS (
         UPDATE entityrt.streams
         SET head = new.head, kind = new.kind, due = new.due, token = new.token,
@@ -47,9 +56,22 @@ _WRITE = """
             AS new (id, head, kind, due, owner, token)
         WHERE streams.id = new.id AND streams.id = ANY($1)
     )
-    INSERT INTO entityrt.events (stream, mark, "offset", type, key, op, data, txid, time, entity, wake)
-    SELECT * FROM unnest($7::uuid[], $8::text[], $9::bigint[], $10::text[], $11::text[], $12::text[], $13::text[],
-                         $14::bigint[], $15::float8[], $16::text[], $17::text[])
+    INSERT INTO entityrt.events (stream, {EVENT}, checksum)
+    SELECT * FROM unnest($7::uuid[], $8::bigint[], $9::text[], $10::text[], $11::text[], $12::text[], $13::bigint[],
+                         $14::float8[], $15::text[], $16::text[], $17::text[], $18::bigint[])
+"""
+_CLOSE_QUESTIONS = """
+    DELETE FROM entityrt.questions WHERE ctid = ANY(ARRAY(
+        SELECT found.ctid FROM unnest($1::uuid[], $2::text[]) AS closed (id, text), LATERAL (
+            SELECT ctid FROM entityrt.questions
+            WHERE stream = id AND hashtextextended(key, 0) = hashtextextended(text, 0) OFFSET 0
+        ) AS found
+    ))
+"""
+_OPEN_QUESTIONS = """
+    INSERT INTO entityrt.questions (stream, name, key, opened, latest, time, txid)
+    SELECT * FROM unnest($1::uuid[], $2::text[], $3::text[], $4::bigint[], $5::bigint[], $6::float8[], $7::bigint[])
+    ON CONFLICT (stream, hashtextextended(key, 0)) DO UPDATE SET latest = excluded.latest
 """
 _WATCH = """
     WITH wanted AS (SELECT * FROM unnest($1::uuid[], $2::uuid[], $3::text[], $4::bool[]) AS w (s, w, name, watching)),
@@ -129,7 +151,7 @@ async def _store(
     for commit, verdict in zip(commits, verdicts, strict=True):
         for name, events in verdict.events.items() if isinstance(verdict, Committed) else ():
             part, origin = commit.appends[name], moved[name].origin
-            rows += [(ids[name], r.mark, e) for r, e in zip(part.records, events, strict=True) if e.offset >= origin]
+            rows += [(name, r.mark, e) for r, e in zip(part.records, events, strict=True) if e.offset >= origin]
             if part.watch and events[-1].offset >= origin:
                 watches.update(((source, name), watching) for source, watching in part.watch.items())
     await insert_events(db, rows, [(ids[n], s.head, s.kind, s.due, s.owner, s.token) for n, s in moved.items()])
@@ -138,10 +160,16 @@ async def _store(
 
 async def insert_events(db: Sql, rows: Sequence[EventRow], moves: Sequence[tuple[Any, ...]] = ()) -> None:
     """With the streams' new states, if given, which then cost no round trip of their own."""
+    ids = {stream: id_of(stream) for stream in {stream for stream, _, _ in rows}}
     for chunk in _chunks(rows):
-        events = columns([(stream, mark, *astuple(event)) for stream, mark, event in chunk])
+        events = columns([(ids[stream], *event_row(stream, event, mark)) for stream, mark, event in chunk])
         await db.execute(_WRITE, *(columns(moves) if moves else [()] * 6), *events)
         moves = ()
+    closed, entries = index_changes((stream, event) for stream, _, event in rows if event.type == QUESTION)
+    if closed:
+        await db.execute(_CLOSE_QUESTIONS, *columns([(ids[stream], key) for stream, key in closed]))
+    if entries:
+        await db.execute(_OPEN_QUESTIONS, *columns([(ids[entry.stream], *entry) for entry in entries]))
 
 
 async def set_watches(db: Sql, watches: Mapping[tuple[str, str], bool]) -> None:
@@ -190,8 +218,10 @@ async def drop_placeholders(db: Sql, streams: Collection[str]) -> None:
 
 # Under the stream's lock, or the snapshot of a stream that is being erased could outlive it.
 _BOUNDS = "SELECT base, head FROM entityrt.streams WHERE id = $1 FOR NO KEY UPDATE"
+_FIRST_QUESTION = "SELECT min(opened) FROM entityrt.questions WHERE stream = $1"
 _SAVE = """
-    INSERT INTO entityrt.snapshots VALUES ($1, $2, $3) ON CONFLICT (stream, "offset") DO UPDATE SET data = $3
+    INSERT INTO entityrt.snapshots VALUES ($1, $2, $3, $4)
+    ON CONFLICT (stream, "offset") DO UPDATE SET data = $3, checksum = $4
 """
 _DROP_THROUGH = """
     WITH events AS (DELETE FROM entityrt.events WHERE stream = $1 AND "offset" <= $2),
@@ -199,7 +229,8 @@ _DROP_THROUGH = """
     UPDATE entityrt.streams SET base = $2 WHERE id = $1
 """
 _SET_ORIGIN = """
-    WITH watches AS (DELETE FROM entityrt.watches WHERE watcher = $1)
+    WITH watches AS (DELETE FROM entityrt.watches WHERE watcher = $1),
+         questions AS (DELETE FROM entityrt.questions WHERE stream = $1)
     UPDATE entityrt.streams SET origin = $2 WHERE id = $1
 """
 _DROP_SNAPSHOTS = """
@@ -210,13 +241,13 @@ _DROP_SNAPSHOTS = """
 
 async def save_snapshot(db: Sql, stream: str, snapshot: StoredSnapshot) -> JobResult[None]:
     for base, _ in await db.rows(_BOUNDS, id_of(stream)):
-        if base < snapshot.offset:
+        if snapshot.data and base < snapshot.offset:
             await put_snapshot(db, stream, snapshot)
     return JobResult(None)
 
 
 async def put_snapshot(db: Sql, stream: str, snapshot: StoredSnapshot) -> None:
-    await db.execute(_SAVE, id_of(stream), *snapshot)
+    await db.execute(_SAVE, id_of(stream), *snapshot, snapshot_checksum(stream, snapshot))
 
 
 async def drop_snapshots(db: Sql, stream: str, offsets: Sequence[int]) -> JobResult[None]:
@@ -227,7 +258,7 @@ async def drop_snapshots(db: Sql, stream: str, offsets: Sequence[int]) -> JobRes
 
 async def prune(db: Sql, stream: str, checkpoint: StoredSnapshot) -> JobResult[None]:
     for base, head in await db.rows(_BOUNDS, id_of(stream)):
-        if base < checkpoint.offset < head:
+        if base < checkpoint.offset < (await db.value(_FIRST_QUESTION, id_of(stream)) or head):
             await drop_through(db, stream, checkpoint.offset)
             await put_snapshot(db, stream, checkpoint)
     return JobResult(None)

@@ -1,13 +1,20 @@
-"""A SQLite connection on aiosqlite's thread, which runs a whole transaction in one hop."""
+"""A SQLite connection with a thread of its own, which runs each transaction as one job.
 
+A switch between threads costs half an fsync, so a transaction pays for only one. A cancelled task also cannot
+leave a transaction open, because its job always runs to the end.
+"""
+
+import asyncio
+import os
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
-
-import aiosqlite
 
 from entityrt.errors import DamagedStore, StoreError, UnsupportedFormat
 
@@ -21,40 +28,46 @@ T = TypeVar("T")
 
 
 class Connection:
-    def __init__(self, path: str, thread: aiosqlite.Connection) -> None:
+    _db: sqlite3.Connection
+
+    def __init__(self, path: str) -> None:
         self._path = path
-        self._thread = thread
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()
         self._closed = False
+        threading.Thread(target=_run_jobs, args=(self._jobs,), name="entityrt-sqlite", daemon=True).start()
 
     @classmethod
     async def open(cls, path: str, *, read_only: bool = False) -> Self:
-        # Closing a connection that may write folds a crashed process's WAL into the file. One that
-        # may not leaves an empty WAL behind if there was none. A reader must do neither.
+        # Closing a read-write connection moves a crashed process's WAL into the main file. Closing a read-only
+        # one leaves an empty WAL behind if there was none. A reader must do neither.
         mode = ("ro" if has_wal(path) else "rw") if read_only else "rwc"
         uri = "file::memory:" if path == MEMORY else f"{Path(path).absolute().as_uri()}?mode={mode}"
-        thread = aiosqlite.connect(uri, uri=True, isolation_level=None, timeout=BUSY_TIMEOUT)
+        connection = cls(path)
         try:
-            connection = cls(path, await thread)
-        except sqlite3.Error as error:
-            # Its thread is ending, and would print a traceback if it found the event loop closed by then.
-            thread._thread.join()
-            raise _translate(path, error) from error
-        if read_only:
-            await connection.run(lambda db: db.execute("PRAGMA query_only = ON").close())
+            await connection._submit(partial(connection._connect, uri, read_only))
+        except BaseException:
+            connection._jobs.put(None)
+            raise
         return connection
+
+    def _connect(self, uri: str, read_only: bool) -> None:
+        self._db = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=BUSY_TIMEOUT)
+        if read_only:
+            self._db.execute("PRAGMA query_only = ON")
 
     async def run(self, job: Callable[Concatenate[sqlite3.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `job` on the connection's thread. Cancelling the wait never cuts the job short."""
         if self._closed:
             raise StoreError(f"The store {self._path} is closed.")
-        # aiosqlite's public calls cost a thread hop per statement, and a task cancelled between two
-        # would leave a transaction open. This is the call that they are all built on.
-        execute: Any = self._thread._execute
+        return await self._submit(partial(job, self._db, *args, **kwargs))
+
+    async def _submit(self, job: Callable[[], T]) -> T:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._jobs.put((job, future))
         try:
-            result: T = await execute(job, self._thread._conn, *args, **kwargs)
+            return await future
         except sqlite3.Error as error:
             raise _translate(self._path, error) from error
-        return result
 
     async def read(self, job: Callable[Concatenate[sqlite3.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `job` on one snapshot of the database."""
@@ -65,12 +78,37 @@ class Connection:
         return await self.run(transact, "BEGIN IMMEDIATE", lambda db: job(db, *args, **kwargs))
 
     async def aclose(self) -> None:
-        self._closed = True
-        await self._thread.close()
+        if not self._closed:
+            self._closed = True
+            try:
+                await self._submit(self._db.close)
+            finally:
+                self._jobs.put(None)
 
 
-def has_wal(path: str) -> bool:
-    return Path(f"{path}-wal").exists()
+def _run_jobs(jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None]) -> None:
+    while item := jobs.get():
+        job, future = item
+        try:
+            result, error = job(), None
+        except BaseException as raised:
+            result, error = None, raised
+        with suppress(RuntimeError):  # The event loop has closed, so nobody is waiting.
+            future.get_loop().call_soon_threadsafe(_deliver, future, result, error)
+        del item, job, future, result, error  # An idle thread must not keep its last result in memory.
+
+
+def _deliver(future: asyncio.Future[Any], result: object, error: BaseException | None) -> None:
+    if future.done():
+        return
+    if error is None:
+        future.set_result(result)
+    else:
+        future.set_exception(error)
+
+
+def has_wal(path: str | Path) -> bool:
+    return os.path.exists(f"{os.path.realpath(path)}-wal")
 
 
 def transact(db: sqlite3.Connection, begin: str, job: Callable[[sqlite3.Connection], T]) -> T:

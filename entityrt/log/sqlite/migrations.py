@@ -1,12 +1,19 @@
-"""The file's format: recognising it, and bringing an older one up to date."""
+"""The file's format: recognising its version, and migrating an older one."""
 
 import sqlite3
 import time
+from typing import get_args
 
 from entityrt.errors import UnsupportedFormat
+from entityrt.log.checksums import (
+    row_checksum,
+    snapshot_checksum,
+)
+from entityrt.log.events import Op, StoredSnapshot
 from entityrt.log.sqlite.connection import BUSY_TIMEOUT, transact
 
 APPLICATION_ID = int.from_bytes(b"enrt")
+_OPS = frozenset(get_args(Op))
 
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
@@ -57,6 +64,56 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             expires REAL NOT NULL
         )""",
     ),
+    (
+        # The rows are copied into new tables. Growing them in place would leave stale text in the pages.
+        """CREATE TABLE new_events (
+            position INTEGER PRIMARY KEY,
+            stream   INTEGER NOT NULL,
+            offset   INTEGER NOT NULL,
+            type     TEXT NOT NULL,
+            key      TEXT NOT NULL,
+            op       TEXT NOT NULL,
+            txid     INTEGER NOT NULL,
+            time     REAL NOT NULL,
+            entity   TEXT,
+            wake     TEXT,
+            mark     TEXT,
+            checksum INTEGER NOT NULL,
+            data     TEXT
+        )""",
+        """INSERT INTO new_events
+        SELECT position, stream, offset, type, key, op, txid, time, entity, wake, mark, event_checksum(
+            offset, txid, time, (SELECT CAST(name AS BLOB) FROM streams WHERE id = stream),
+            CAST(type AS BLOB), CAST(key AS BLOB), CAST(op AS BLOB), CAST(data AS BLOB),
+            CAST(entity AS BLOB), CAST(wake AS BLOB), CAST(mark AS BLOB)
+        ), data FROM events ORDER BY position""",
+        "DROP TABLE events",
+        "ALTER TABLE new_events RENAME TO events",
+        "CREATE UNIQUE INDEX events_by_offset ON events (stream, offset)",
+        "CREATE UNIQUE INDEX events_by_mark ON events (mark, stream) WHERE mark IS NOT NULL",
+        """CREATE TABLE new_snapshots (
+            stream   INTEGER NOT NULL,
+            offset   INTEGER NOT NULL,
+            checksum INTEGER NOT NULL,
+            data     BLOB NOT NULL,
+            PRIMARY KEY (stream, offset)
+        )""",
+        """INSERT INTO new_snapshots
+        SELECT stream, offset, snapshot_checksum(name, offset, CAST(data AS BLOB)), data
+        FROM snapshots CROSS JOIN streams ON id = stream""",
+        "DROP TABLE snapshots",
+        "ALTER TABLE new_snapshots RENAME TO snapshots",
+        """CREATE TABLE questions (
+            name   TEXT NOT NULL,
+            key    TEXT NOT NULL,
+            opened INTEGER NOT NULL,
+            latest INTEGER NOT NULL,
+            time   REAL NOT NULL,
+            txid   INTEGER NOT NULL,
+            PRIMARY KEY (name, key)
+        ) WITHOUT ROWID""",
+        "CREATE INDEX questions_by_age ON questions (time, txid, name, opened)",
+    ),
 )
 """The statements that lead from each format version to the next. Released ones never change."""
 
@@ -78,15 +135,11 @@ def check_format(db: sqlite3.Connection, path: str) -> int:
     return int(version)
 
 
-def require_current(db: sqlite3.Connection, path: str) -> None:
-    """For readers, which may not migrate."""
-    version = check_format(db, path)
-    if not version:
-        raise UnsupportedFormat(f"{path} is not an entityrt store: it is empty.")
-    if version < len(MIGRATIONS):
-        raise UnsupportedFormat(
-            f"{path} has the older format version {version}. Run the application on it once to upgrade it."
-        )
+def readable_version(db: sqlite3.Connection, path: str) -> int:
+    """The format version of a store that is opened read-only, and so is read as it is."""
+    if version := check_format(db, path):
+        return version
+    raise UnsupportedFormat(f"{path} is not an entityrt store: it is empty.")
 
 
 def prepare(db: sqlite3.Connection, path: str) -> None:
@@ -114,9 +167,18 @@ def _use_wal(db: sqlite3.Connection) -> None:
 
 
 def _migrate(db: sqlite3.Connection, path: str) -> None:
+    db.create_function("event_checksum", 11, _event_checksum)
+    db.create_function("snapshot_checksum", 3, lambda name, *stored: snapshot_checksum(name, StoredSnapshot(*stored)))
     # Look again under the lock: another process may have migrated meanwhile.
     for statements in MIGRATIONS[check_format(db, path) :]:
         for statement in statements:
             db.execute(statement)
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+
+
+def _event_checksum(offset: int, txid: int, time: float, *texts: bytes | None) -> int:
+    """An event that is damaged already gets a checksum that fails, and does not stop the migration."""
+    stream, type, key, op, data, *rest = (None if text is None else text.decode(errors="replace") for text in texts)
+    checksum = row_checksum(stream or "", (offset, type, key, op, data, txid, time, *rest))
+    return checksum if op in _OPS else checksum ^ 1

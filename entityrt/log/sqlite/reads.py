@@ -1,21 +1,50 @@
-"""Reading events and snapshots. Each function runs on the connection's thread."""
+"""Reading events and snapshots. Each function runs on the connection's thread.
+
+The argument `checksum` is the SQL for a row's checksum: the column's name, or NULL in a version 1 store.
+"""
 
 import sqlite3
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import closing
 from typing import Any, get_args
 
-from entityrt.errors import DamagedStore
+from entityrt.log.checksums import (
+    damaged_event,
+    verified_events,
+    verified_snapshot,
+    verified_values,
+)
 from entityrt.log.events import Event, Op, StoredSnapshot
+from entityrt.log.questions import (
+    QuestionRow,
+    position_after,
+    question_row,
+)
 from entityrt.log.sqlite.connection import select_in
 from entityrt.log.store import PAGE, StreamInfo
 
 END = 2**63 - 1
+NO_CHECKSUM = "NULL"
 _PAGE_BYTES = 8 * 1024 * 1024
 _OPS = frozenset(get_args(Op))
 
-EVENTS = "SELECT offset, type, key, op, data, txid, time, entity, wake FROM events"
+EVENT = "offset, type, key, op, data, txid, time, entity, wake, mark"
 OF_STREAM = "stream = (SELECT id FROM streams WHERE name = ?)"
+_QUESTIONS = """
+    SELECT q.time, q.txid, q.name, opened,
+           offset, type, e.key, op, data, e.txid, e.time, entity, wake, mark, checksum
+    FROM (
+        SELECT * FROM {} AS open WHERE (time, txid, name, opened) > (?1, ?2, ?3, ?4)
+        ORDER BY time, txid, name, opened LIMIT ?5
+    ) AS q
+    CROSS JOIN streams USING (name) CROSS JOIN events AS e ON stream = id AND offset = latest
+    ORDER BY 1, 2, 3, 4
+"""
+# The character "0" follows "/", so the range holds exactly the names below the URL.
+_IN_TREE = """(
+    SELECT * FROM questions WHERE name = ?6
+    UNION ALL SELECT * FROM questions WHERE name > ?6 || '/' AND name < ?6 || '0' LIMIT -1
+)"""
 _STREAMS = """
     SELECT name, head, base, origin, kind, due, EXISTS (SELECT 1 FROM nodes WHERE nodes.id = owner),
            coalesce((SELECT time FROM events WHERE stream = streams.id AND offset = head), 0)
@@ -26,59 +55,89 @@ _STREAMS = """
 
 
 def read(
-    db: sqlite3.Connection, stream: str, after: int, until: int | None, limit: int, types: Collection[str] | None
+    db: sqlite3.Connection,
+    checksum: str,
+    stream: str,
+    after: int,
+    until: int | None,
+    limit: int,
+    types: Collection[str] | None,
 ) -> list[Event]:
+    rows = _page(db, f"{EVENT}, {checksum}", 4, stream, after, until, limit, types)
+    events = verified_events(stream, rows)
+    if checksum == NO_CHECKSUM:
+        for event in events:
+            if event.op not in _OPS or isinstance(event.data, bytes):
+                raise damaged_event(stream, event.offset)
+    return events
+
+
+def values(
+    db: sqlite3.Connection, checksum: str, stream: str, type: str, after: int, until: int, limit: int
+) -> list[tuple[int, str]]:
+    return verified_values(stream, _page(db, f"offset, data, {checksum}", 1, stream, after, until, limit, [type]))
+
+
+def _page(
+    db: sqlite3.Connection,
+    columns: str,
+    data_at: int,
+    stream: str,
+    after: int,
+    until: int | None,
+    limit: int,
+    types: Collection[str] | None,
+) -> list[Any]:
+    """Rows of events, which end early once the values in the column `data_at` are large."""
     of_types = "" if types is None else f"AND type IN ({','.join('?' * len(types))})"
-    cursor = db.execute(
-        f"{EVENTS} WHERE {OF_STREAM} AND offset > ? AND offset <= ? {of_types} ORDER BY offset LIMIT ?",
-        (stream, min(after, END), END if until is None else min(until, END), *(types or ()), limit),
-    )
-    events: list[Event] = []
-    with closing(cursor):  # A statement left unfinished would pin this connection to an old snapshot.
-        if _fill(events, cursor):
-            return events
-    sql = f"SELECT min(offset) FROM events WHERE {OF_STREAM} AND offset > ? {of_types}"
-    (offset,) = db.execute(sql, (stream, events[-1].offset if events else after, *(types or ()))).fetchone()
-    raise DamagedStore(f"The event at offset {offset} of {stream} cannot be read. Restore the store from a backup.")
-
-
-def _fill(page: list[Event], rows: Iterable[Any]) -> bool:
-    """False if it stopped at a row that is no event."""
+    sql = f"FROM events WHERE {OF_STREAM} {of_types} AND offset > ? AND offset <= ? ORDER BY offset LIMIT ?"
+    chosen, end = (stream, *(types or ())), END if until is None else min(until, END)
+    rows: list[Any] = []
     room = _PAGE_BYTES
     try:
-        for row in rows:
-            data = row[4] or ""
-            if row[3] not in _OPS or type(data) is not str:
-                return False
-            page.append(Event(*row))
-            if (room := room - len(data)) < 0:
-                break
+        # A statement left unfinished would keep this connection on an old state of the database.
+        with closing(db.execute(f"SELECT {columns} {sql}", (*chosen, min(after, END), end, limit))) as cursor:
+            for row in cursor:
+                rows.append(row)
+                if (room := room - len(row[data_at] or "")) < 0:
+                    break
     except sqlite3.OperationalError as error:
         if hasattr(error, "sqlite_errorcode"):
             raise
-        return False  # Python's own complaint, that some text is not UTF-8.
-    return True
-
-
-def values(db: sqlite3.Connection, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
-    sql = f"SELECT offset, data FROM events WHERE {OF_STREAM} AND offset > ? AND offset <= ? AND type = ?"
-    rows, room = [], _PAGE_BYTES
-    with closing(db.execute(f"{sql} ORDER BY offset LIMIT ?", (stream, after, until, type, limit))) as cursor:
-        for row in cursor:
-            rows.append(row)
-            if (room := room - len(row[1])) < 0:
-                break
+        # The error is Python's own: the next row has text that is not UTF-8.
+        (offset,) = db.execute(f"SELECT offset {sql}", (*chosen, rows[-1][0] if rows else after, end, 1)).fetchone()
+        raise damaged_event(stream, offset) from None
+    except TypeError:  # The value is a number, where text should be.
+        raise damaged_event(stream, rows[-1][0]) from None
     return rows
 
 
-def load(db: sqlite3.Connection, stream: str, until: int | None) -> tuple[StoredSnapshot | None, list[Event], int]:
+def rows_to_verify(db: sqlite3.Connection, sql: str, parameters: Any) -> list[Any]:
+    """All rows of a query. Text that is not UTF-8 is read loosely, so that its checksum fails and names the event."""
+    db.text_factory = lambda text: text.decode(errors="replace")
+    try:
+        return db.execute(sql, parameters).fetchall()
+    finally:
+        db.text_factory = str
+
+
+def load(
+    db: sqlite3.Connection, checksum: str, stream: str, until: int | None
+) -> tuple[StoredSnapshot | None, list[Event], int]:
     row = db.execute(
-        f"SELECT offset, data FROM snapshots WHERE {OF_STREAM} AND offset <= ? ORDER BY offset DESC LIMIT 1",
+        f"SELECT base, offset, CAST(data AS BLOB), {checksum} FROM streams JOIN snapshots ON stream = id "
+        "WHERE name = ? AND offset <= ? ORDER BY offset DESC LIMIT 1",
         (stream, END if until is None else min(until, END)),
     ).fetchone()
-    snapshot = StoredSnapshot(*row) if row else None
-    events = read(db, stream, snapshot.offset if snapshot else 0, until, PAGE, None)
+    snapshot = verified_snapshot(stream, *row) if row else None
+    events = read(db, checksum, stream, snapshot.offset if snapshot else 0, until, PAGE, None)
     return snapshot, events, heads(db, [stream])[stream]
+
+
+def questions(db: sqlite3.Connection, url: str | None, after: QuestionRow | None, limit: int) -> list[QuestionRow]:
+    source, tree = ("questions", ()) if url is None else (_IN_TREE, (url,))
+    rows = rows_to_verify(db, _QUESTIONS.format(source), (*position_after(after), min(limit, END), *tree))
+    return list(map(question_row, rows))
 
 
 def heads(db: sqlite3.Connection, streams: Collection[str]) -> dict[str, int]:
@@ -86,9 +145,9 @@ def heads(db: sqlite3.Connection, streams: Collection[str]) -> dict[str, int]:
     return {stream: found.get(stream, 0) for stream in streams}
 
 
-def find(db: sqlite3.Connection, stream: str, marks: Collection[str]) -> list[Event]:
-    sql = f"{EVENTS} INDEXED BY events_by_mark WHERE mark = ? AND {OF_STREAM}"
-    return [Event(*row) for row in sorted(row for mark in marks for row in db.execute(sql, (mark, stream)))]
+def find(db: sqlite3.Connection, checksum: str, stream: str, marks: Collection[str]) -> list[Event]:
+    sql = f"SELECT {EVENT}, {checksum} FROM events INDEXED BY events_by_mark WHERE mark = ? AND {OF_STREAM}"
+    return verified_events(stream, sorted(row for mark in marks for row in rows_to_verify(db, sql, (mark, stream))))
 
 
 def offset_at(db: sqlite3.Connection, stream: str, txid: int) -> int:

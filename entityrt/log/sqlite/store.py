@@ -1,8 +1,10 @@
-"""The Store protocol, answered by one connection that writes and one that reads."""
+"""The Store protocol on SQLite, with one connection that writes and one that reads."""
 
 import os
+import time
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -11,22 +13,37 @@ import anyio
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
 from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.questions import (
+    QuestionRow,
+)
 from entityrt.log.sqlite import leases, migrations, reads, writes
 from entityrt.log.sqlite.archive import SqliteArchive
 from entityrt.log.sqlite.connection import MEMORY, Connection, has_wal
+from entityrt.log.sqlite.purge import Purger
 from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo
 
-# SQLite cannot notify another process, so poll: briskly while others write, gently otherwise.
+# SQLite cannot notify another process, so poll: often while others write, and less often otherwise.
 _FAST_POLL = 0.002
 _SLOW_POLL = 0.05
 
 
+_PURGE_PAUSE = 0.2
+PURGE_TIMEOUT = 30.0
+"""Seconds for which `purge` waits for readers."""
+
+
 class SqliteStore:
-    def __init__(self, writer: Connection, reader: Connection, connections: AsyncExitStack, path: str = MEMORY) -> None:
+    def __init__(
+        self, writer: Connection, reader: Connection, connections: AsyncExitStack, path: str, version: int
+    ) -> None:
         self._writer = writer
-        self._reader = reader  # Apart from the writer, so that no read waits for an fsync.
+        self._reader = reader  # It is separate from the writer, so that no read waits for an fsync.
         self._connections = connections
-        self.archive = SqliteArchive(writer, reader, path)
+        self._path = path
+        self._version = version
+        self._checksum = "checksum" if version > 1 else reads.NO_CHECKSUM
+        self._purger = Purger(path)
+        self.archive = SqliteArchive(writer, reader, path, self._purger, self._checksum)
 
     @classmethod
     async def open(cls, path: str, *, read_only: bool = False) -> Self:
@@ -47,16 +64,30 @@ class SqliteStore:
                 async with aclosing(await Connection.open(path, read_only=True)) as probe:
                     await probe.run(migrations.check_format, path)
             writer = reader = await connect(read_only=read_only)
-            await writer.run(migrations.require_current if read_only else migrations.prepare, path)
-            if not read_only and path != MEMORY:
+            if read_only:
+                version = await writer.run(migrations.readable_version, path)
+                return cls(writer, reader, connections.pop_all(), path, version)
+            await writer.run(migrations.prepare, path)
+            if path != MEMORY:
                 reader = await connect(read_only=True)
-            return cls(writer, reader, connections.pop_all(), path)
+            store = cls(writer, reader, connections.pop_all(), path, len(migrations.MIGRATIONS))
+        if exists:
+            store._purger.require()  # A migration or a killed process may have left deleted text in the WAL.
+            await store._retry_purge()
+        return store
 
     async def close(self) -> None:
         with anyio.CancelScope(shield=True):
+            with suppress(StoreError):  # It may be closed already.
+                await self._retry_purge()
             await self._connections.aclose()
 
     async def commit(self, commits: Sequence[Commit], node: int | None = None) -> list[Committed | Refusal]:
+        for commit in commits:
+            for part in commit.appends.values():
+                for record in part.records:
+                    if record.op == "erase":
+                        return await self._writer.run(self._purger.delete, writes.append, commits, node)
         return await self._writer.write(writes.append, commits, node)
 
     async def read(
@@ -68,19 +99,19 @@ class SqliteStore:
         limit: int = PAGE,
         types: Collection[str] | None = None,
     ) -> list[Event]:
-        return await self._reader.run(reads.read, stream, after, until, limit, types)
+        return await self._reader.run(reads.read, self._checksum, stream, after, until, limit, types)
 
     async def values(self, stream: str, type: str, after: int, until: int, limit: int) -> list[tuple[int, str]]:
-        return await self._reader.run(reads.values, stream, type, after, until, limit)
+        return await self._reader.run(reads.values, self._checksum, stream, type, after, until, limit)
 
     async def load(self, stream: str, until: int | None = None) -> tuple[StoredSnapshot | None, list[Event], int]:
-        return await self._reader.read(reads.load, stream, until)
+        return await self._reader.read(reads.load, self._checksum, stream, until)
 
     async def heads(self, streams: Collection[str]) -> dict[str, int]:
         return await self._reader.read(reads.heads, streams)
 
     async def find(self, stream: str, marks: Collection[str]) -> list[Event]:
-        return await self._reader.read(reads.find, stream, marks)
+        return await self._reader.read(reads.find, self._checksum, stream, marks)
 
     async def offset_at(self, stream: str, txid: int) -> int:
         return await self._reader.read(reads.offset_at, stream, txid)
@@ -90,11 +121,32 @@ class SqliteStore:
     ) -> list[StreamInfo]:
         return await self._reader.run(reads.streams, prefix, after, kind, limit)
 
+    async def questions(
+        self, url: str | None = None, *, after: QuestionRow | None = None, limit: int = PAGE
+    ) -> list[QuestionRow]:
+        return await self._reader.run(reads.questions, url, after, limit) if self._version > 1 else []
+
     async def save_snapshot(self, stream: str, snapshot: StoredSnapshot) -> None:
-        await self._writer.write(writes.save_snapshot, stream, snapshot)
+        if snapshot.data and not await self._writer.write(writes.save_snapshot, stream, snapshot):
+            await self._writer.run(self._purger.delete, partial(writes.save_snapshot, replace=True), stream, snapshot)
 
     async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
-        await self._writer.write(writes.prune, stream, checkpoint)
+        await self._writer.run(self._purger.delete, writes.prune, stream, checkpoint)
+
+    async def purge(self) -> None:
+        deadline = time.monotonic() + PURGE_TIMEOUT
+        while self._purger.is_pending and not await self._writer.run(self._purger.attempt):
+            if time.monotonic() > deadline:
+                raise StoreError(
+                    f"The data is deleted, but its text is still in the files of {self._path}, because another "
+                    f"connection has been reading them for {PURGE_TIMEOUT:g} seconds. End that read or backup. "
+                    "The text goes as soon as a running application finds no reader in its way."
+                )
+            await anyio.sleep(_PURGE_PAUSE)
+
+    async def _retry_purge(self) -> None:
+        if self._purger.is_pending:
+            await self._writer.run(self._purger.attempt_quietly)
 
     async def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         # Asked on the writer's connection, whose data version ignores this store's own commits.
@@ -112,13 +164,15 @@ class SqliteStore:
         return await self._writer.write(leases.join, process, kinds, ttl)
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
-        return await self._writer.write(leases.heartbeat, node, ttl)
+        nodes = await self._writer.write(leases.heartbeat, node, ttl)
+        await self._retry_purge()
+        return nodes
 
     async def dismiss(self, node: int) -> None:
         await self._writer.write(leases.dismiss, node)
 
     async def claim(self, node: int, quotas: Mapping[str, int], now: float) -> Claimed:
-        # Most looks find nothing, and need not take the write lock to learn that.
+        # Most claims find nothing, and need not take the write lock to learn that.
         due = await self._reader.read(leases.next_free, quotas)
         if due is None or due > now:
             return Claimed([], due)

@@ -4,15 +4,21 @@ Each function runs on the connection's thread, inside a transaction that holds t
 """
 
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 
-from msgspec.structs import astuple
-
+from entityrt.log.checksums import (
+    event_row,
+    snapshot_checksum,
+)
 from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
-from entityrt.log.events import StoredSnapshot
+from entityrt.log.events import Event, StoredSnapshot
+from entityrt.log.questions import (
+    QUESTION,
+    index_changes,
+)
 from entityrt.log.sqlite.connection import insert_all, select_in
-from entityrt.log.sqlite.reads import last_position
+from entityrt.log.sqlite.reads import EVENT, last_position
 
 _STREAMS = """
     SELECT name, id, head, kind, due, (SELECT id FROM nodes WHERE id = owner), token,
@@ -25,8 +31,13 @@ _NEW_STREAM = "INSERT INTO streams (name, head, kind, due, owner, token) VALUES 
 _MOVE_HEAD = "UPDATE streams SET head = ? WHERE id = ?"
 _MOVE_DUE = "UPDATE streams SET head = ?, kind = ?, due = ? WHERE id = ?"
 _MOVE_LEASE = "UPDATE streams SET owner = ?, token = ? WHERE id = ?"
-_NEW_EVENTS = """
-    INSERT OR FAIL INTO events (position, stream, mark, offset, type, key, op, data, txid, time, entity, wake) VALUES {}
+_NEW_EVENTS = f"INSERT OR FAIL INTO events (position, stream, {EVENT}, checksum) VALUES {{}}"
+_OPEN_QUESTION = """
+    INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (name, key) DO UPDATE SET latest = excluded.latest
+"""
+_PRUNABLE = """
+    SELECT id FROM streams WHERE name = :stream AND base < :offset AND head > :offset
+    AND NOT EXISTS (SELECT 1 FROM questions WHERE name = :stream AND opened <= :offset)
 """
 _WATCH = "INSERT OR IGNORE INTO watches (source, watcher) VALUES (?, ?)"
 _UNWATCH = "DELETE FROM watches WHERE source = ? AND watcher = ?"
@@ -46,6 +57,7 @@ def append(db: sqlite3.Connection, commits: Sequence[Commit], node: int | None) 
 
     _save_streams(db, ids, before, streams)
     rows: list[tuple[object, ...]] = []
+    questions: list[tuple[str, Event]] = []
     for commit, verdict in zip(commits, verdicts, strict=True):
         if isinstance(verdict, Refusal):
             continue
@@ -54,12 +66,17 @@ def append(db: sqlite3.Connection, commits: Sequence[Commit], node: int | None) 
             for record, event in zip(part.records, events, strict=True):
                 if record.op == "erase":
                     rows = [row for row in rows if row[1] != id]
-                    _erase(db, id, event.offset)
+                    questions = [question for question in questions if question[0] != name]
+                    _erase(db, name, id, event.offset)
+                elif record.type == QUESTION:
+                    questions.append((name, event))
                 position += 1
-                rows.append((position, id, record.mark, *astuple(event)))
+                rows.append((position, id, *event_row(name, event, record.mark)))
             for source, watching in part.watch.items() if part.watch else ():
                 db.execute(_WATCH if watching else _UNWATCH, (source, id))
     insert_all(db, _NEW_EVENTS, rows)
+    if questions:
+        index_questions(db, questions)
     for name, stream in streams.items():
         if stream.watched and stream.head != before[name].head:
             db.execute(_WAKE_WATCHERS, {"source": name, "due": at_once(commits[0].time)})
@@ -113,22 +130,35 @@ def _save_streams(
     db.executemany(_MOVE_HEAD, heads)
 
 
-def _erase(db: sqlite3.Connection, id: int, offset: int) -> None:
+def index_questions(db: sqlite3.Connection, events: Iterable[tuple[str, Event]]) -> None:
+    closed, entries = index_changes(events)
+    db.executemany("DELETE FROM questions WHERE name = ? AND key = ?", closed)
+    db.executemany(_OPEN_QUESTION, entries)
+
+
+def _erase(db: sqlite3.Connection, stream: str, id: int, offset: int) -> None:
     drop_through(db, id, offset - 1)
     db.execute("UPDATE streams SET origin = ? WHERE id = ?", (offset, id))
     db.execute("DELETE FROM watches WHERE watcher = ?", (id,))
+    db.execute("DELETE FROM questions WHERE name = ?", (stream,))
 
 
-def save_snapshot(db: sqlite3.Connection, stream: str, snapshot: StoredSnapshot) -> None:
-    sql = "INSERT OR REPLACE INTO snapshots SELECT id, ?, ? FROM streams WHERE name = ? AND base < ?"
-    db.execute(sql, (*snapshot, stream, snapshot.offset))
+def save_snapshot(db: sqlite3.Connection, stream: str, snapshot: StoredSnapshot, *, replace: bool = False) -> bool:
+    """Returns False if nothing was stored. Replacing a snapshot is a delete, which needs a purge."""
+    sql = f"""
+        INSERT OR {"REPLACE" if replace else "IGNORE"} INTO snapshots
+        SELECT id, ?1, ?2, ?3 FROM streams WHERE name = ?4 AND base < ?1
+    """
+    return db.execute(sql, (snapshot.offset, snapshot_checksum(stream, snapshot), snapshot.data, stream)).rowcount > 0
 
 
 def prune(db: sqlite3.Connection, stream: str, checkpoint: StoredSnapshot) -> None:
-    sql = "SELECT id FROM streams WHERE name = ? AND base < ? AND head > ?"
-    for (id,) in db.execute(sql, (stream, checkpoint.offset, checkpoint.offset)).fetchall():
-        drop_through(db, id, checkpoint.offset)
-        db.execute("INSERT INTO snapshots VALUES (?, ?, ?)", (id, *checkpoint))
+    offset, data = checkpoint
+    for (id,) in db.execute(_PRUNABLE, {"stream": stream, "offset": offset}).fetchall():
+        drop_through(db, id, offset)
+        db.execute(
+            "INSERT INTO snapshots VALUES (?, ?, ?, ?)", (id, offset, snapshot_checksum(stream, checkpoint), data)
+        )
 
 
 def drop_through(db: sqlite3.Connection, id: int, offset: int) -> None:
