@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from entityrt import DamagedStore, InvalidRow, RunFailed, entity
+from entityrt import DamagedStore, RunFailed, entity
 from tests.parts import ONCE, Tally, Total, add_one, notes
 
 pytestmark = pytest.mark.usefixtures("diary")
@@ -92,7 +92,7 @@ async def test_a_wake_that_observes_a_damaged_stream_fails_and_its_entity_goes_o
         assert await runtime.call("/observer/o", "/diary/b") == 1
 
 
-async def test_a_garbled_row_is_named_and_its_neighbours_can_be_read(registry, start, location):
+async def test_a_garbled_row_is_named_and_other_entities_can_be_read(registry, start, location):
     @registry.define("reader", state=Tally, retry=ONCE)
     async def reader(ctx):
         for key in ("garbled", "sound") if ctx.first_wake else ():
@@ -101,9 +101,10 @@ async def test_a_garbled_row_is_named_and_its_neighbours_can_be_read(registry, s
 
     async with start() as runtime:
         await runtime.call("/reader/a", "sound")
-    damage(location, "UPDATE events SET data = substr(data, 3) WHERE key = 'garbled'")
+        await runtime.call("/reader/b", "sound")
+    damage(location, "UPDATE events SET data = substr(data, 3) WHERE key = 'garbled' AND entity = '/reader/a'")
 
     async with start() as runtime:
-        with pytest.raises(InvalidRow, match="'garbled' of 'notes' in /reader/a"):
+        with pytest.raises(DamagedStore, match="offset 3 of /reader/a"):
             (await runtime.read("/reader/a")).notes.get("garbled")
-        assert await runtime.call("/reader/a", "sound") == {"key": "sound"}
+        assert await runtime.call("/reader/b", "sound") == {"key": "sound"}
