@@ -1,4 +1,4 @@
-"""Every error that entityrt raises on purpose."""
+"""The errors that the core of entityrt raises. Their class names are stored in journals, so they must not change."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ def full_name(kind: type) -> str:
 
 
 class EntityRTError(Exception):
-    """The root of entityrt's errors."""
+    """The base class of entityrt's errors."""
 
 
 # Definitions and addresses
@@ -37,7 +37,7 @@ class InvalidUrl(EntityRTError, ValueError):
 
 
 class EntityNotFound(EntityRTError, LookupError):
-    """No entity lives at the URL, and a message alone cannot create it."""
+    """No entity exists at the URL. A message cannot create a child, or an entity whose type requires args."""
 
 
 class EntityKilled(EntityRTError):
@@ -56,7 +56,7 @@ class RunNotFound(EntityRTError, LookupError):
 
 
 class InvalidValue(EntityRTError, ValueError):
-    """A value fails its model, or JSON cannot hold it."""
+    """A value does not fit its model, or cannot be stored as JSON."""
 
 
 class InvalidArgs(InvalidValue):
@@ -68,11 +68,11 @@ class InvalidRow(InvalidValue):
 
 
 class LimitExceeded(InvalidValue):
-    """A value passes one of the bounds in `entityrt.limits`."""
+    """A value exceeds one of the limits in `entityrt.limits`."""
 
 
 class DuplicateKey(EntityRTError, ValueError):
-    """`insert` met a row with the same key."""
+    """`insert` was given a key that a row has already."""
 
 
 class RowNotFound(EntityRTError, LookupError):
@@ -84,11 +84,11 @@ class UnknownCollection(EntityRTError, AttributeError, LookupError):
 
 
 class ReadOnly(EntityRTError):
-    """A write went through a handle that can only read."""
+    """A write was made through a read-only handle."""
 
 
 class DbExists(EntityRTError):
-    """`mkdb` met a db with the same id."""
+    """`mkdb` was given an id that a db has already."""
 
 
 class DbNotFound(EntityRTError, LookupError):
@@ -115,7 +115,7 @@ class Fatal(EntityRTError):
 
 
 class ReplayDiverged(Fatal):
-    """A wake that was run again did something other than what its record holds."""
+    """A wake that was run again did something different from what its journal recorded."""
 
 
 class WakeEnded(EntityRTError):
@@ -172,7 +172,11 @@ class WaitTimeout(EntityRTError, TimeoutError):
 
 
 class RunFailed(EntityRTError):
-    """A run ended without a response: its `status` is "failed" or "cancelled"."""
+    """A run ended without a response.
+
+    `status` is "failed" or "cancelled". `error` is the reason as text. If the handler raised, `error_type` is the name
+    of the exception's class and `traceback` is its traceback.
+    """
 
     def __init__(
         self, url: str, run: str, status: str, error: str, *, error_type: str = "", traceback: str = ""
@@ -187,14 +191,14 @@ class RunFailed(EntityRTError):
 
 
 class CallTimeout(EntityRTError, TimeoutError):
-    """A caller stopped waiting. The run goes on."""
+    """A caller's `timeout` passed before the run ended. The run continues."""
 
 
 # The runtime and its store
 
 
 class RuntimeClosed(EntityRTError, RuntimeError):
-    """The runtime has not been entered, or has been left."""
+    """The runtime has not been entered with `async with`, or has stopped."""
 
 
 class StoreError(EntityRTError):

@@ -1,4 +1,4 @@
-"""`Runtime`: an application running on a store."""
+"""`Runtime`, which runs an application on a store, and is how code outside a handler talks to entities."""
 
 import os
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
@@ -48,12 +48,25 @@ _NO_LIMIT = nullcontext()
 class Runtime:
     """Runs a registry's entities while it is entered with `async with`.
 
-    `store` is a SQLite path, ":memory:", or an open `Store`, which is then left open. At most
-    `concurrency` wakes run at once. An entity leaves memory after `idle_timeout` without work, or
-    sooner if more than `max_idle` are idle. On exit, running wakes get `grace` to finish. If the
-    process dies, others take its entities over after `lease`. Outside senders are refused while
-    `max_inbox` messages wait for an entity. Workers use `model`, a pydantic-ai model or its name.
-    Handlers see `settings` on `ctx`. With `work=False` it runs no handler, and leaves that to other processes.
+        async with Runtime(registry, "app.db") as runtime:
+            response = await runtime.call("/counter/a", 1)
+
+    Args:
+        registry: The entity types to run.
+        store: A SQLite path, ":memory:", a postgresql:// URL, or an open `Store`, which is left open.
+        work: With False, this process only sends and reads, and other processes run the handlers.
+        concurrency: The most wakes that run at once.
+        max_idle: The most idle entities that stay in memory.
+        idle_timeout: How long an idle entity stays in memory.
+        grace: How long running wakes get to finish on exit. Those that do not finish resume on the next start.
+        lease: How long after this process dies other processes take its entities over.
+        max_inbox: External senders get `InboxFull` while this many messages wait for an entity.
+        model: The pydantic-ai model, or its name, for workers and for agents that name none.
+        settings: Values that handlers see as `ctx.settings`.
+        clock: The source of time, for tests.
+        random: The source of ids, for tests.
+
+    Every duration is a number of seconds or a timedelta.
     """
 
     def __init__(
@@ -124,8 +137,12 @@ class Runtime:
     async def spawn(
         self, type: str, id: str, args: object = None, *, tags: Mapping[str, str] | Iterable[str] | None = None
     ) -> str:
-        """Create a top-level entity and return its URL. If it exists, its first args stand."""
-        await self._know(type)
+        """Create a top-level entity and return its URL, "/type/id".
+
+        An entity that exists already keeps its args. `tags` are labels that listings can filter by.
+        Raises `UnknownType`, or `InvalidArgs` if `args` do not fit the type.
+        """
+        await self._require_type(type)
         created = birth(self.engine.services.env.catalog.dump_args(type, args), tags)
         await self.engine.callers.spawn(url := url_for(type, id), created)
         return url
@@ -139,9 +156,13 @@ class Runtime:
         after: Duration | None = None,
         idempotency_key: str | None = None,
     ) -> str:
-        """Send a message, and return its run's id once it is durable. The same key gives the same run."""
-        url, run, mail = await self._message(url, payload, type, idempotency_key)
-        await self.engine.callers.send(url, run, mail, None if after is None else seconds(after, "after"))
+        """Send a message, and return the id of its run once the message is durable. `response` waits for the run.
+
+        The entity is created if it does not exist and needs no args. `type` is the message's type, and `after` delays
+        its delivery. Sending again with the same `idempotency_key` stores nothing, and returns the same run.
+        """
+        url, run, item = await self._prepare_message(url, payload, type, idempotency_key)
+        await self.engine.callers.send(url, run, item, None if after is None else seconds(after, "after"))
         return run
 
     async def call(
@@ -153,40 +174,42 @@ class Runtime:
         idempotency_key: str | None = None,
         timeout: Duration | None = None,
     ) -> Any:
-        """Send a message, and return its run's response once that is durable.
+        """Send a message as `send` does, and return its run's response once the response is durable.
 
-        Raises `RunFailed`, or after `timeout`, `CallTimeout`, which leaves the run going.
+        Raises `RunFailed` if the run fails or is cancelled. After `timeout` it raises `CallTimeout`, and the run
+        continues.
         """
-        url, run, mail = await self._message(url, payload, type, idempotency_key)
-        with _within(timeout, url, run):
-            return response_of(url, run, await self.engine.callers.call(url, run, mail))
+        url, run, item = await self._prepare_message(url, payload, type, idempotency_key)
+        with _call_timeout(timeout, url, run):
+            return response_of(url, run, await self.engine.callers.call(url, run, item))
 
     async def response(self, url: str, run: str, *, timeout: Duration | None = None) -> Any:
-        """Like `call`, for a run that was already sent."""
+        """Wait for the response of a run that was already sent. It returns and raises as `call` does."""
         url = canonical(url)
-        with _within(timeout, url, run):
+        with _call_timeout(timeout, url, run):
             return response_of(url, run, await self.engine.callers.outcome(url, run))
 
     async def answer(self, url: str, name: str, value: object = None) -> None:
-        """Give a value to the entity's `ctx.wait_for(name)`: the one that is waiting, or else its next."""
+        """Give a value to the entity's `ctx.wait_for(name)`: the call that is waiting, or else the next one."""
         engine, url = self.engine, canonical(url)
         answer = Answer(check_name(name, "The name of a wait"), plain(value, f"The answer to {name!r}"))
         if not (await engine.services.views.open(url)).view.exists:
             raise EntityNotFound(f"No entity {url} to answer.")
         await engine.callers.post(url, [answer.record(engine.services.env.new_id())], must_exist=True)
 
-    async def _message(
+    async def _prepare_message(
         self, url: str, payload: object, type: str | None, key: str | None
     ) -> tuple[str, str, InboxItem]:
         url, engine = canonical(url), self.engine
         if type_of(url) not in engine.services.env.catalog.local:
-            await self._know(type_of(url))
+            await self._require_type(type_of(url))
         if key is not None:
             check_name(key, "An idempotency key")
         keyed = {} if key is None else {"keyed": True, "nonce": self.node.new_id()}
         return url, engine.callers.run_id(url, key), message(url, payload, type, **keyed)
 
-    async def _know(self, type: str) -> None:
+    async def _require_type(self, type: str) -> None:
+        """Raise `UnknownType` unless the type is in the registry, or another process has published it."""
         catalog = self.engine.services.env.catalog
         if not (isinstance(type, str) and catalog.knows(type)):
             await self.engine.learn_types()
@@ -195,41 +218,42 @@ class Runtime:
     async def idle(self) -> None:
         """Return when nothing in the store is running, runnable, due or awaiting a retry.
 
-        Future timers, debounces that have not run out, and parked wakes do not count.
+        It does not wait for future timers, for debounces that have not expired, or for parked wakes.
         """
         await self.engine.idle()
 
-    # An operator's orders. Each returns once it is durable.
+    # Controlling entities. Each method returns once its effect is durable.
 
     async def cancel(self, url: str, run: str | None = None) -> list[str]:
-        """Cancel a run, or all that the entity has begun, with the child runs that they wait for.
+        """Cancel one run, or every run that the entity has started, with the child runs that they wait for.
 
-        Returns the runs' ids. Messages that are still queued go on.
+        Returns the ids of the cancelled runs. Without `run`, messages that are still queued are handled as usual.
         """
         return await self.engine.control.cancel(canonical(url), run)
 
     async def pause(self, url: str) -> None:
-        """Start no wake or step of the entity until `resume`. It keeps its messages."""
+        """Start no wake or step of the entity until `resume`. Its messages are kept, and new ones are accepted."""
         await self.engine.control.pause(canonical(url))
 
     async def resume(self, url: str) -> None:
+        """Let a paused entity run again."""
         await self.engine.control.resume(canonical(url))
 
     async def kill(self, url: str) -> list[str]:
-        """End an entity and its children for good, and return their URLs. Their state and history stay."""
+        """Stop an entity and its children permanently, and return their URLs. Their state and history are kept."""
         return await self.engine.control.kill(canonical(url))
 
     async def delete(self, url: str, *, dbs: bool = False) -> list[str]:
-        """Kill an entity and its children, and erase them; with `dbs`, also the dbs that they made.
+        """Kill an entity and its children, and erase their data. With `dbs`, also erase the dbs that they created.
 
-        With "db:ID" in place of a URL, erase that db. Returns what was erased. Those names can then be used anew.
+        With "db:ID" in place of a URL, erase that db. Returns the names that were erased, which can be used again.
         """
         if isinstance(url, str) and url.startswith(DB):
             return await self.engine.control.delete_db(as_source(url).stream)
         return await self.engine.control.delete(canonical(url), dbs=dbs)
 
     async def retry(self, url: str, run: str) -> str:
-        """Send a failed run's message again, and return the new run's id. Asking twice sends it once."""
+        """Send a failed run's message again, and return the new run's id. A second call returns the same id."""
         return await self.engine.control.retry(canonical(url), run)
 
     # Reading
@@ -239,32 +263,36 @@ class Runtime:
     @overload
     async def read(self, source: object, *, at: int | None = None) -> Any: ...
     async def read(self, source: object, *, at: int | None = None) -> Any:
-        """The read-only collections of an entity or a db: now, or just after the event at offset `at`."""
-        services, source = self.engine.services, as_source(source)
+        """Read the collections of an entity or a db: as they are now, or just after the event at offset `at`.
+
+        `source` is an entity's URL, `entity(url, Schema)` or `db(id, Schema)`. The result is a read-only snapshot.
+        Raises `EntityNotFound` or `DbNotFound` if the source does not exist.
+        """
+        node, source = self.node, as_source(source)
         stream = source.stream
-        view = (await services.views.latest([stream]))[stream]
+        view = await node.view(stream)
         if isinstance(source, Db):
             schema = schema_for(source, view)
         elif isinstance(source, Stream):
             raise InvalidValue(f"{stream} has no collections to read. Use `events`.")
         elif view.exists:
-            schema = source.schema or services.env.catalog.schema(stream, view)
+            schema = source.schema or self.engine.services.env.catalog.schema(stream, view)
         else:
-            await self._know(type_of(stream))
+            await self._require_type(type_of(stream))
             raise EntityNotFound(f"No entity {stream}. Spawn it or send it a message first.")
         if at is not None:
             if not isinstance(at, int) or not 0 <= at <= view.offset:
                 raise OffsetOutOfRange(f"{stream} has no offset {at!r}. Its events run from 1 to {view.offset}.")
-            view = (await services.views.at(stream, [at]))[at]
+            view = await node.view_at(stream, at)
         return read_only(schema, stream, view)
 
     async def events(self, source: object, *, after: int | None = None, live: bool = False) -> AsyncIterator[Event]:
         """The events of an entity or a db after an offset. With `live`, wait for more until the runtime stops."""
-        services, stream = self.engine.services, as_source(source).stream
+        node, stream = self.node, as_source(source).stream
         if not isinstance(after, int | None):
             raise OffsetOutOfRange(f"`after` must be an event's offset, not {after!r}.")
         start = after or 0
-        reading: Any = services.tails.follow(stream, start) if live else pages(services.store, stream, start)
+        reading: Any = node.tails.follow(stream, start) if live else pages(node.store, stream, start)
         async with aclosing(reading):
             async for page in reading:
                 for event in page:
@@ -277,33 +305,36 @@ class Runtime:
         return History(services.store, services.env.catalog.registry, services.env.settings)
 
     async def replay(self, url: str, *, wake: int | str | None = None, tree: bool = False) -> ReplayReport:
-        """Run an entity's recorded wakes with today's code, changing nothing, and report how they differ.
+        """Run an entity's recorded wakes with the current code, and report how they differ. Nothing is written.
 
-        `wake` picks one by its number or id. `tree` adds all entities below.
+        `wake` picks one wake by its number or id. `tree` adds the entity's descendants.
         """
         return await self.history.replay(url, wake=wake, tree=tree)
 
-    # Moving and keeping. `StoreArchive` tells the details, and does the same with no application.
+    # Copying and maintaining the store. `open_archive` offers the same methods without an application.
 
     async def fork(self, url: str, *, at: int | datetime | str | None = None, into: "Location") -> "Copied":
-        """Copy an entity, its children and all that they use into a new store, as they stood at a point."""
-        return await self._archivist.fork(url, at=at, into=into)
+        """Copy an entity, its descendants and the streams that they use into a new store at `into`.
+
+        They are copied as they were at `at`, which is one of the entity's offsets or a time, and by default now.
+        """
+        return await self._archive.fork(url, at=at, into=into)
 
     async def export(self, url: str, file: "Location | TextIO") -> "Copied":
-        """Write all that replay needs for an entity's tree, as JSON Lines."""
-        return await self._archivist.export(url, file)
+        """Write everything that a replay of an entity's tree needs to a path or a text file, as JSON Lines."""
+        return await self._archive.export(url, file)
 
     async def import_(self, file: "Location | BinaryIO") -> "Copied":
-        """Read an export into the store: all of it, or on any error, nothing."""
-        return await self._archivist.import_(file)
+        """Read an export into the store. If there is any error, nothing is imported."""
+        return await self._archive.import_(file)
 
     async def check(self, *, rebuild: bool = False) -> "CheckReport":
-        """Verify the log, and every cache against it. With `rebuild`, make the caches anew."""
-        return await self._archivist.check(rebuild=rebuild)
+        """Verify the log, and every cache against the log. With `rebuild`, also rebuild the caches from the log."""
+        return await self._archive.check(rebuild=rebuild)
 
     async def backup(self, path: "Location") -> None:
-        """Copy the whole store, as it stands at one moment, to a new SQLite file."""
-        await self._archivist.backup(path)
+        """Copy the whole store, as it is at one moment, to a new SQLite file."""
+        await self._archive.backup(path)
 
     async def prune(
         self,
@@ -314,11 +345,15 @@ class Runtime:
         dbs: bool = False,
         dry_run: bool = False,
     ) -> "Pruned":
-        """Remove history `older_than` an age, and erase entities that have been `finished` for as long."""
-        return await self._archivist.prune(older_than, finished=finished, type=type, dbs=dbs, dry_run=dry_run)
+        """Remove the events that are `older_than` an age. Current state is kept, as is all that unfinished work needs.
+
+        With `finished`, also erase each entity tree that has been idle for that long, and with `dbs`, the dbs that the
+        tree created. `type` limits both to one entity type. `dry_run` only reports what would be removed.
+        """
+        return await self._archive.prune(older_than, finished=finished, type=type, dbs=dbs, dry_run=dry_run)
 
     @property
-    def _archivist(self) -> "StoreArchive":
+    def _archive(self) -> "StoreArchive":
         from entityrt.history.archive import StoreArchive
 
         engine = self.engine
@@ -329,7 +364,10 @@ class Runtime:
 async def open_history(
     store: str | os.PathLike[str] | Store, registry: Registry | None = None, settings: Mapping[str, Any] | None = None
 ) -> AsyncIterator[History]:
-    """The history of a store, which is neither created nor changed. Only replay needs `registry` and `settings`."""
+    """Open a store read-only, and give its `History` for the duration of an `async with` block.
+
+    Only replay needs `registry` and `settings`.
+    """
     opened = await open_store(store, read_only=True) if isinstance(store, str | os.PathLike) else store
     try:
         yield History(opened, registry and registry.with_defaults(WORKER), settings)
@@ -338,12 +376,13 @@ async def open_history(
             await opened.close()
 
 
-def _within(timeout: Duration | None, url: str, run: str) -> AbstractContextManager[None]:
-    return _NO_LIMIT if timeout is None else _limit(seconds(timeout, "timeout"), url, run)
+def _call_timeout(timeout: Duration | None, url: str, run: str) -> AbstractContextManager[None]:
+    """Raise `CallTimeout` if the block outlasts `timeout`. A call with no timeout pays for no cancel scope."""
+    return _NO_LIMIT if timeout is None else _time_limit(seconds(timeout, "timeout"), url, run)
 
 
 @contextmanager
-def _limit(limit: float, url: str, run: str) -> Iterator[None]:
+def _time_limit(limit: float, url: str, run: str) -> Iterator[None]:
     with anyio.move_on_after(limit) as scope:
         yield
     if scope.cancelled_caught:

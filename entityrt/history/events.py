@@ -197,7 +197,3 @@ async def annotate(store: Store, schemas: Schemas, events: AsyncIterator[StreamE
         collection = await schemas.collection(stream, event.type) if is_row else None
         shared = {db: await schemas.names(db) for db in _dbs_in_entry(event, only_written=True)}
         yield TimelineEvent(stream, event, wake, collection, shared)
-
-
-def dbs_written(event: Event) -> set[str]:
-    return _dbs_in_entry(event, only_written=True)

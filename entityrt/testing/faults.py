@@ -95,7 +95,7 @@ class FaultyStore:
     def _add(self, at: str, fault: _Fault) -> None:
         points = [point for point in POINTS if fnmatchcase(point, at)]
         if not points:
-            raise InvalidValue(f"No fault can strike at {at!r}. The points are: {', '.join(POINTS)}.")
+            raise InvalidValue(f"No fault can be injected at {at!r}. The points are: {', '.join(POINTS)}.")
         if not 0 <= fault.chance <= 1:
             raise InvalidValue(f"`chance` must be from 0 to 1, not {fault.chance!r}.")
         for point in points:

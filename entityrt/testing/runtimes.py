@@ -13,7 +13,6 @@ import anyio
 
 from entityrt.agents.models import STAND_IN
 from entityrt.clock import Duration, Notifier, SleepNotifier, seconds
-from entityrt.entities.model import runs
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical
 from entityrt.errors import EntityRTError
@@ -21,22 +20,26 @@ from entityrt.log.store import Store
 from entityrt.runtime import Runtime
 from entityrt.testing.clock import EPOCH, VirtualClock
 
-_LOOK_AGAIN = 0.002
+_POLL_SECONDS = 0.002
 
 
 class _JumpingClock(VirtualClock):
-    async def wait(self, bell: Notifier, until: float, patience: float = math.inf) -> None:
-        if isinstance(bell, SleepNotifier):
+    """A virtual clock that jumps to the end of each plain sleep."""
+
+    async def wait(self, notifier: Notifier, until: float, timeout: float = math.inf) -> None:
+        if isinstance(notifier, SleepNotifier):
             self.jump_to(max(until, self.now()))
-        await super().wait(bell, until, patience)
+        await super().wait(notifier, until, timeout)
 
 
 class TestRuntime(Runtime):
     """A `Runtime` whose time passes only when a test waits for it, and then at once.
 
     `advance` moves the clock on. `idle` skips the pauses between retries. `call` and `response` also
-    jump to each next timer or deadline until their run ends. A `seed` fixes its ids, and unless
-    `model` is given, agents use the offline stand-in whatever the environment says.
+    jump to each next timer or deadline until their run ends.
+
+    The clock begins at `start`, and `seed` makes the generated ids repeatable. Unless `model` is given, agents use the
+    offline stand-in whatever the environment says. Other options are those of `Runtime`.
     """
 
     __test__ = False
@@ -57,6 +60,7 @@ class TestRuntime(Runtime):
 
     @property
     def now(self) -> datetime:
+        """The time on the virtual clock, in UTC."""
         return datetime.fromtimestamp(self.clock.now(), UTC)
 
     async def advance(self, duration: Duration) -> None:
@@ -69,7 +73,8 @@ class TestRuntime(Runtime):
         self.clock.jump_to(max(end, self.clock.now()))
 
     async def idle(self) -> None:
-        async with _alongside(self._skip_backoffs):
+        """Like `Runtime.idle`, but the clock jumps over the pauses between retries."""
+        async with _in_background(self._skip_backoffs):
             await super().idle()
 
     async def call(
@@ -81,11 +86,13 @@ class TestRuntime(Runtime):
         idempotency_key: str | None = None,
         timeout: Duration | None = None,
     ) -> Any:
+        """Like `Runtime.call`, but the clock jumps to each next timer or deadline until the run ends."""
         run = await self.send(url, payload, type=type, idempotency_key=idempotency_key)
         return await self.response(url, run, timeout=timeout)
 
     async def response(self, url: str, run: str, *, timeout: Duration | None = None) -> Any:
-        async with _alongside(partial(self._hurry, canonical(url), run)):
+        """Like `Runtime.response`, but the clock jumps to each next timer or deadline until the run ends."""
+        async with _in_background(partial(self._skip_until_ended, canonical(url), run)):
             return await super().response(url, run, timeout=timeout)
 
     async def _skip_backoffs(self) -> None:
@@ -94,16 +101,16 @@ class TestRuntime(Runtime):
             await self.engine.wait_until_quiet()
             if scheduler.is_retrying and (alarm := scheduler.next_alarm) is not None:
                 self.clock.jump_to(max(alarm, self.clock.now()))
-            await anyio.sleep(_LOOK_AGAIN)
+            await anyio.sleep(_POLL_SECONDS)
 
-    async def _hurry(self, url: str, run: str) -> None:
+    async def _skip_until_ended(self, url: str, run: str) -> None:
         while True:
             await self.idle()
             due = await self._next_due()
-            if not runs.is_open((await self.engine.services.views.open(url)).view, run):
+            if not await self.node.is_open(url, run):
                 return
             if due == math.inf:
-                await anyio.sleep(_LOOK_AGAIN)  # Only an answer from another task can end it.
+                await anyio.sleep(_POLL_SECONDS)  # Only an answer from another task can end the run.
             else:
                 self.clock.jump_to(max(due, self.clock.now()))
 
@@ -114,11 +121,11 @@ class TestRuntime(Runtime):
 
 
 @asynccontextmanager
-async def _alongside(chore: Callable[[], Coroutine[Any, Any, None]]) -> AsyncIterator[None]:
-    """Run a chore during the block. entityrt's errors come out as they are, not in a group."""
+async def _in_background(task: Callable[[], Coroutine[Any, Any, None]]) -> AsyncIterator[None]:
+    """Run a task until the block ends. An `EntityRTError` is raised by itself, not inside an exception group."""
     try:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(chore)
+            tasks.start_soon(task)
             yield
             tasks.cancel_scope.cancel()
     except* EntityRTError as errors:
