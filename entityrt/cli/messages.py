@@ -21,18 +21,18 @@ from entityrt.runtime import Runtime
 
 
 @command()
-@click.argument("arguments", metavar="TYPE ID [ARGS]", nargs=-1, required=True)
+@click.argument("words", metavar="TYPE ID [ARGS]", nargs=-1, required=True)
 @click.option("--args", "args_option", metavar="JSON", help="ARGS, as an option.")
 @click.option("--file", "-f", metavar="FILE", help="Read ARGS from a file, or with -, from stdin.")
 @click.option("--tag", "tags", metavar="NAME[=VALUE]", multiple=True, help="A label that `ps` can filter by.")
 async def spawn(
-    cli: Invocation, arguments: tuple[str, ...], args_option: str | None, file: str | None, tags: tuple[str, ...]
+    cli: Invocation, words: tuple[str, ...], args_option: str | None, file: str | None, tags: tuple[str, ...]
 ) -> None:
     """Create an entity and print its URL. If it exists, it keeps the args that it has.
 
     ARGS is a JSON object. A URL can take the place of TYPE and ID.
     """
-    url, texts = _url_and_rest(arguments)
+    url, texts = _url_and_rest(words)
     if args_option is not None:
         texts.append(args_option)
     if len(texts) > 1:
@@ -45,12 +45,12 @@ async def spawn(
     cli.report({"url": url}, url)
 
 
-def _url_and_rest(arguments: tuple[str, ...]) -> tuple[str, list[str]]:
-    if arguments[0].startswith("/"):
-        return canonical(arguments[0]), list(arguments[1:])
-    if len(arguments) < 2:
+def _url_and_rest(words: tuple[str, ...]) -> tuple[str, list[str]]:
+    if words[0].startswith("/"):
+        return canonical(words[0]), list(words[1:])
+    if len(words) < 2:
         raise click.UsageError("Give a TYPE and an ID, or a URL such as /debate/a.")
-    return url_for(arguments[0], arguments[1]), list(arguments[2:])
+    return url_for(words[0], words[1]), list(words[2:])
 
 
 @command()
