@@ -1,4 +1,4 @@
-"""Reading the past: state at an offset, timelines, causes, failures and replay."""
+"""Read-only queries over a store's past: state at an offset, timelines, causes, failures and replay."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 __all__ = ["History", "ReplayReport", "jsonable"]
 
-# These load on first use, because `entityrt ps` needs only the census, and should start quickly.
+# These load on first use, because `entityrt ps` needs only `listing` and should start quickly.
 _MODULE_OF = {
     "History": "entityrt.history.history",
     "ReplayReport": "entityrt.history.replay.reports",

@@ -1,4 +1,4 @@
-"""Field-level differences between JSON values."""
+"""Compares JSON values field by field, and shortens them for display."""
 
 import json
 from collections.abc import Iterator
@@ -8,10 +8,11 @@ from typing import Any
 from entityrt.history.results import FieldChange
 
 ABSENT: Any = object()
-"""No value at all, as against JSON's null."""
+"""Stands for a missing value, as distinct from JSON's null."""
 
 
 def changed_fields(before: Any, after: Any) -> list[FieldChange]:
+    """List each place where two JSON values differ, descending into objects and arrays."""
     return list(_changes(before, after, ""))
 
 
@@ -32,16 +33,18 @@ def _changes(before: Any, after: Any, path: str) -> Iterator[FieldChange]:
 
 
 def brief(value: Any, width: int = 160) -> str:
-    """A value as one line of JSON, cut to a width."""
+    """Format a value as one line of JSON, truncated to a width."""
     text = json.dumps(value, ensure_ascii=False)
     return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
 def contrast(before: Any, after: Any, width: int = 400) -> tuple[str, str]:
-    """Two values as JSON. Long ones are cut around the first place where they part."""
+    """Format two values as JSON. Long ones are truncated around their first difference."""
     old, new = json.dumps(before, ensure_ascii=False), json.dumps(after, ensure_ascii=False)
-    parting = next((at for at, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new)))
-    start = max(0, parting - width // 4) if max(len(old), len(new)) > width else 0
+    first_difference = next(
+        (at for at, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new))
+    )
+    start = max(0, first_difference - width // 4) if max(len(old), len(new)) > width else 0
 
     def cut(text: str) -> str:
         lead = "…" if start else ""

@@ -1,4 +1,4 @@
-"""`History`: all that can be asked of a store's past."""
+"""`History`, the public entry point for queries over a store's past."""
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -36,10 +36,10 @@ if TYPE_CHECKING:
 
 
 class History:
-    """It only reads, and works beside a running application. Get one from `Runtime.history` or `open_history`.
+    """Answers questions about a store's past. It only reads, so it is safe to use while an application runs.
 
-    A source is an entity's URL, "db:ID" or `db(...)`. A point is an offset or a time, which is in UTC
-    unless it says otherwise. Only replay needs the registry.
+    Get one from `Runtime.history` or `open_history`. A source is an entity's URL, "db:ID" or `db(...)`.
+    A point is an offset or a time, and a time without a zone is in UTC. Only replay needs the registry.
     """
 
     def __init__(
@@ -47,13 +47,13 @@ class History:
     ) -> None:
         self._store = store
         self._registry = registry
-        self._code = registry.types if registry else {}
+        self._types = registry.types if registry else {}
         self._settings = settings or {}
 
-    # What there is
+    # Entities and their types
 
     async def types(self) -> list[TypeInfo]:
-        """The entity types of the registry, and of every application that has run on the store."""
+        """List the entity types of the registry, and of every application that has run on the store."""
         return (await self._schemas()).entity_types()
 
     async def entities(
@@ -69,39 +69,41 @@ class History:
         limit: int = 100,
         tokens: bool = False,
     ) -> EntityPage:
-        """A page of entities: `parent`'s own children, or `under` and all below it, or with `roots`, the top level.
+        """List one page of entities. Pass the page's `next` as `after` to get the following page.
 
-        A tag is "name" or "name=value". With `tokens`, each has the total of its tree.
+        `parent` selects an entity's children, `under` an entity and its descendants, and `roots` the top level.
+        A tag is "name" or "name=value". With `tokens`, each entity has the token total of its tree.
         """
         require_count(limit, "limit")
-        selection = EntityFilter(type, status, parent, under, roots, tags)
-        return await EntityLister(self._store).page(selection, after or "", limit, tokens=tokens)
+        wanted = EntityFilter(type, status, parent, under, roots, tags)
+        return await EntityLister(self._store).page(wanted, after or "", limit, tokens=tokens)
 
     async def entity(self, url: str, *, tokens: bool = False) -> EntityInfo:
-        census = EntityLister(self._store)
-        found = await census.describe([await find_entity(self._store, url)])
+        """Describe one entity. Raises `EntityNotFound`."""
+        lister = EntityLister(self._store)
+        found = await lister.describe([await find_entity(self._store, url)])
         if not found:
             raise await not_found(self._store, canonical(url))
-        return (await census.with_tokens(found) if tokens else found)[0]
+        return (await lister.with_tokens(found) if tokens else found)[0]
 
     async def describe(self, urls: Iterable[str]) -> list[EntityInfo]:
-        """Those of these entities that exist."""
+        """Describe several entities, leaving out those that do not exist."""
         infos = await gather_in_batches([canonical(url) for url in urls], lambda url: stream_info(self._store, url))
         return await EntityLister(self._store).describe([info for info in infos if info])
 
     async def tree(self, url: str) -> list[str]:
-        """The entity, all below it, and the dbs that they have opened."""
+        """List the streams of an entity, its descendants, and the dbs that they have opened."""
         return await tree_streams(self._store, await find_entity(self._store, url))
 
-    # What happened
+    # State, events and causes
 
     async def state(self, source: object, at: Point | None = None) -> State:
-        """Rows as they are stored: now, or just after a point."""
+        """Return the source's rows as JSON values, either now or just after a point."""
         info = await find(self._store, source)
         return await state_at(self._store, await self._schemas(), info, await offset_of(self._store, info, at))
 
     async def diff(self, source: object, start: Point, end: Point | None = None) -> StateDiff:
-        """The rows that differ between two points. `end` is now, unless given."""
+        """Return the rows that differ between two points. `end` defaults to now."""
         info = await find(self._store, source)
         offsets = [await offset_of(self._store, info, point) for point in (start, end)]
         return await diff_between(self._store, await self._schemas(), info, *offsets)
@@ -115,16 +117,16 @@ class History:
         tree: bool = False,
         follow: bool = False,
     ) -> AsyncIterator[StreamEvent]:
-        """Events from a point on. With `tree`, also those of all below the entity and of their dbs, in causal order.
+        """Yield the source's events from a point on. `tree` adds its descendants' and their dbs', in causal order.
 
-        `types` are event types, or names of collections. With `follow`, it waits for more, for ever.
+        `types` holds event types or collection names. With `follow`, the iterator waits for new events for ever.
         """
         info = await find(self._store, source)
         after = await offset_before(self._store, info, start)
         tree = tree and is_url(info.name)
         wanted = await self._event_types(info.name, types, tree=tree) if types else None
-        async for logged in read_events(self._store, info.name, after, wanted, tree=tree, follow=follow):
-            yield logged
+        async for item in read_events(self._store, info.name, after, wanted, tree=tree, follow=follow):
+            yield item
 
     async def timeline(
         self,
@@ -135,46 +137,49 @@ class History:
         tree: bool = False,
         follow: bool = False,
     ) -> AsyncIterator[TimelineEvent]:
-        """Like `events`, each with the wake that wrote it and the cause of that wake."""
+        """Yield what `events` does, adding the wake that wrote each event and what triggered that wake."""
         events = self.events(source, start=start, types=types, tree=tree, follow=follow)
-        async for moment in annotate(self._store, await self._schemas(), events):
-            yield moment
+        async for item in annotate(self._store, await self._schemas(), events):
+            yield item
 
     async def wakes(self, url: str, *, start: Point | None = None) -> AsyncIterator[WakeInfo]:
-        """An entity's wakes in order, each with its cause, steps and writes."""
+        """Yield an entity's wakes in order, each with its trigger, steps and writes."""
         info = await find_entity(self._store, url)
-        past, causes = LogReader(self._store), Causes(self._store)
+        reader, causes = LogReader(self._store), Causes(self._store)
         after = await offset_before(self._store, info, start)
         async for trace in traces(self._store, info.name, after, info.head):
             if trace.is_whole or start is None:
-                yield await describe_wake(past, causes, trace)
+                yield await describe_wake(reader, causes, trace)
 
     async def wake(self, url: str, wake: int | str, *, near: int | None = None) -> WakeInfo:
-        """One wake, by its number or the start of its id. `near`, its first offset, spares the search for an id."""
+        """Describe one wake, given its number or a prefix of its id.
+
+        `near` is the wake's first offset, if known. The search for an id then starts there.
+        """
         trace = await find_wake(self._store, await find_entity(self._store, url), wake, (near or 1) - 1)
         return await describe_wake(LogReader(self._store), Causes(self._store), trace)
 
     async def why(self, source: object, collection: str, key: object, *, limit: int = 100) -> Why:
-        """The last writes to a row, each with the chain of wakes behind it, back to the outside message."""
+        """Return the last writes to a row, each with the chain of wakes that led to it from an outside message."""
         require_count(limit, "limit")
         info = await find(self._store, source)
         return await why(self._store, await self._schemas(), info, collection, str(key), limit)
 
     async def failures(self, url: str | None = None, *, type: str | None = None, limit: int = 100) -> list[FailedRun]:
-        """Runs that failed for good, newest first: in the whole store, or in an entity and all below it."""
+        """List the runs that failed permanently, newest first, in the whole store or in the tree of `url`."""
         require_count(limit, "limit")
         root = (await find_entity(self._store, url)).name if url else None
         return await failed_runs(self._store, root, type, limit)
 
-    # What today's code would do
+    # Replay
 
     async def replay(
         self, url: str, *, wake: int | str | None = None, tree: bool = False, pdb: bool = False
     ) -> ReplayReport:
-        """Run an entity's recorded wakes with today's code, and compare. Nothing is written, and no step is run.
+        """Run an entity's recorded wakes with the current code, and compare. Nothing is written, and no step is run.
 
-        `wake` picks one, by its number (from the end, if negative) or the start of its id. `tree` adds
-        all entities below. `pdb` stops at the handler's first line, and where it raises.
+        `wake` picks one wake, by its number (from the end, if negative) or a prefix of its id. `tree` adds
+        the entity's descendants. `pdb` stops at the handler's first line, and where the handler raises.
         """
         info = await find_entity(self._store, url)
         self._require_code(type_of(info.name))
@@ -186,18 +191,18 @@ class History:
     async def replay_all(
         self, *, type: str | None = None, progress: Callable[[int, int], None] | None = None
     ) -> ReplayReport:
-        """Replay every recorded wake, or those of one type. `progress` hears how many events are done, of how many."""
+        """Replay every recorded wake, or those of one type. `progress` is called with the events done and the total."""
         if type is not None:
             self._require_code(type)
         infos = [info async for info in all_streams(self._store, "/", kind=type)]
-        # With the wrong application nothing would be replayed, and so nothing would differ.
+        # With the wrong application no wake would be replayed, and the report would wrongly say that all match.
         roots = [type_of(info.name) for info in infos if not parent_of(info.name)]
-        if roots and self._code.keys().isdisjoint(roots):
+        if roots and self._types.keys().isdisjoint(roots):
             self._require_code(roots[0])
         return await (await self._replayer()).entities(infos, keep=False, progress=progress)
 
     async def _event_types(self, source: str, names: Collection[str], *, tree: bool) -> set[str]:
-        """Each name as it stands, and the event type of any collection of that name."""
+        """Return the given names, plus the event type of each collection that has one of those names."""
         names = {names} if isinstance(names, str) else set(names)
         schemas, types = await self._schemas(), set(names)
         for stream in await self.tree(source) if tree else [source]:
@@ -205,14 +210,14 @@ class History:
         return types
 
     def _require_code(self, type: str) -> None:
-        if type not in self._code:
+        if type not in self._types:
             raise UnknownType(
                 f"Replay needs the code of the entity type {type!r}, and the application has only: "
-                f"{', '.join(sorted(self._code)) or 'none'}. Give the registry that defines it (--app)."
+                f"{', '.join(sorted(self._types)) or 'none'}. Give the registry that defines it (--app)."
             )
 
     async def _replayer(self, *, pdb: bool = False) -> "Replayer":
-        from entityrt.history.replay.replayer import Replayer  # Every `Runtime` would pay for this import.
+        from entityrt.history.replay.replayer import Replayer  # Lazy, so that starting a `Runtime` is quick.
 
         return Replayer(self._store, await self._schemas(), self._settings, pdb=pdb)
 

@@ -1,4 +1,7 @@
-"""What a listing tells of each entity. It is apart from the other results so that `ps` loads only these."""
+"""Lists entities with their current status, backlog and token usage.
+
+`entityrt ps` imports only this part of history, so the result classes are here and not in `results`.
+"""
 
 import asyncio
 from collections import Counter
@@ -9,11 +12,9 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
-from pydantic_core import from_json
-
 from entityrt.entities.model import loading, runs
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.records import (
-    ONLY,
     ActiveWake,
     Child,
     ControlState,
@@ -34,7 +35,8 @@ from entityrt.log.store import Store, StreamInfo, pages
 from entityrt.state.views import View
 
 EntityStatus = Literal["idle", "queued", "running", "waiting", "parked", "retrying", "failed", "paused", "killed"]
-"""`waiting` is for children's runs, `parked` for an answer or a response, and `failed` is idle after a failed run."""
+"""An entity is `waiting` for its children's runs, `parked` for an answer or a response, or `failed` when it is idle
+after a failed run."""
 
 if TYPE_CHECKING:
     from entityrt.history.causes import Causes
@@ -45,13 +47,15 @@ T = TypeVar("T")
 USAGE = "agent:usage"
 """The type of the emitted events whose `input_tokens` and `output_tokens` are totalled."""
 
-_AT_ONCE = 128
+_BATCH = 128
 _LAST_EVENTS = 64
 _NEEDS_A_NODE = ("queued", "running", "retrying")
 
 
 @dataclass(frozen=True, slots=True)
 class Tokens:
+    """A count of model tokens."""
+
     input: int = 0
     output: int = 0
 
@@ -61,7 +65,7 @@ class Tokens:
 
 @dataclass(frozen=True, slots=True)
 class Question:
-    """A `wait_for` that is open."""
+    """A `wait_for` that has not been answered."""
 
     name: str
     deadline: datetime | None
@@ -69,13 +73,15 @@ class Question:
 
 @dataclass(frozen=True, slots=True)
 class EntityInfo:
+    """An entity's current status."""
+
     url: str
     type: str
     id: str
     parent: str | None
     status: EntityStatus
     backlog: int
-    """Messages that it has not finished with, including the one in hand."""
+    """The number of messages in its inbox, including the one being handled."""
     last_activity: datetime
     head: int
     args: dict[str, Any]
@@ -84,13 +90,15 @@ class EntityInfo:
     questions: list[Question]
     next_timer: datetime | None
     tokens: Tokens | None = None
-    """What it and all entities under it have used. None unless asked for."""
+    """The tokens that it and its descendants have used. None unless they were asked for."""
     runaway: bool = False
-    """Whether it is part of a long chain of wakes that goes on with no word from outside and no timer."""
+    """Whether it is part of a long chain of wakes with no outside message or timer in it."""
 
 
 @dataclass(frozen=True, slots=True)
 class EntityPage:
+    """One page of a listing."""
+
     entities: list[EntityInfo]
     """Each parent comes just before its children."""
     next: str | None
@@ -99,7 +107,7 @@ class EntityPage:
 
 @dataclass(slots=True)
 class EntityFilter:
-    """Which entities to list, as `History.entities` takes it."""
+    """Which entities to list. The fields are the arguments of `History.entities`."""
 
     type: str | None = None
     status: EntityStatus | None = None
@@ -119,8 +127,8 @@ class EntityFilter:
     def root(self) -> str | None:
         return self.parent or self.under
 
-    def may_hold(self, info: StreamInfo) -> bool:
-        """As far as can be told without loading the entity."""
+    def may_match(self, info: StreamInfo) -> bool:
+        """Apply the conditions that can be tested without loading the entity."""
         return (
             (self.parent is None or parent_of(info.name) == self.parent)
             and (self.under is None or is_in_tree(info.name, self.under))
@@ -128,63 +136,65 @@ class EntityFilter:
             and (self.status not in _NEEDS_A_NODE or info.held or info.due is not None)
         )
 
-    def holds(self, entity: EntityInfo) -> bool:
+    def matches(self, entity: EntityInfo) -> bool:
         tags = {*entity.tags, *(f"{name}={value}" for name, value in entity.tags.items())}
         return self.status in (None, entity.status) and tags.issuperset(self.tags)
 
 
 class EntityLister:
+    """Builds the `EntityInfo`s for one query."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._runaways: set[str] = set()
 
-    async def page(self, selection: EntityFilter, after: str, limit: int, *, tokens: bool) -> EntityPage:
+    async def page(self, wanted: EntityFilter, after: str, limit: int, *, tokens: bool) -> EntityPage:
         found: list[EntityInfo] = []
-        async with aclosing(self._candidates(selection, after, min(limit + 1, _AT_ONCE))) as batches:
+        async with aclosing(self._candidates(wanted, after, min(limit + 1, _BATCH))) as batches:
             async for batch in batches:
-                found += filter(selection.holds, await self.describe(batch))
+                found += filter(wanted.matches, await self.describe(batch))
                 if len(found) > limit:
                     break
-        if not found and selection.root:
-            await find_entity(self._store, selection.root)
+        if not found and wanted.root:
+            await find_entity(self._store, wanted.root)
         last = found[limit - 1].url if len(found) > limit else None
-        entities = sorted(self._flagged(found[:limit]), key=lambda entity: entity.url.split("/"))
+        entities = sorted(self._flag_runaways(found[:limit]), key=lambda entity: entity.url.split("/"))
         return EntityPage(await self.with_tokens(entities) if tokens else entities, last)
 
-    async def _candidates(
-        self, selection: EntityFilter, after: str, size: int
-    ) -> AsyncGenerator[list[StreamInfo], None]:
-        prefix = selection.root or "/"
-        while page := await self._store.streams(prefix, after=after, kind=selection.type, limit=4 * _AT_ONCE):
-            after, candidates = page[-1].name, list(filter(selection.may_hold, page))
+    async def _candidates(self, wanted: EntityFilter, after: str, size: int) -> AsyncGenerator[list[StreamInfo], None]:
+        prefix = wanted.root or "/"
+        while page := await self._store.streams(prefix, after=after, kind=wanted.type, limit=4 * _BATCH):
+            after, candidates = page[-1].name, list(filter(wanted.may_match, page))
             for start in range(0, len(candidates), size):
                 yield candidates[start : start + size]
 
     async def describe(self, infos: Sequence[StreamInfo]) -> list[EntityInfo]:
+        """Describe these entities, leaving out any that has been deleted since it was listed."""
         if any(info.held for info in infos) and await self._store.archive.in_use_until() is None:
-            infos = [info._replace(held=False) for info in infos]  # Their holder died, and nobody has noticed yet.
-        return self._flagged(filter(None, await gather_in_batches(infos, self._describe)))
+            infos = [info._replace(held=False) for info in infos]  # No node is alive, so these leases are stale.
+        return self._flag_runaways(filter(None, await gather_in_batches(infos, self._describe)))
 
     async def with_tokens(self, entities: Sequence[EntityInfo]) -> list[EntityInfo]:
+        """Add to each entity the token total of its tree."""
         urls: set[str] = set()
         for entity in entities:
             if entity.children and entity.url not in urls:
                 urls.update(await urls_below(self._store, entity.url))
             urls.add(entity.url)
         totals = {entity.url: Tokens() for entity in entities}
-        for url, spent in zip(urls, await gather_in_batches(list(urls), self._spent), strict=True):
+        for url, used in zip(urls, await gather_in_batches(list(urls), self._tokens_used), strict=True):
             for counted in totals.keys() & set(lineage(url)):
-                totals[counted] += spent
+                totals[counted] += used
         return [replace(entity, tokens=totals[entity.url]) for entity in entities]
 
-    async def _spent(self, url: str) -> Tokens:
-        spent = Tokens()
+    async def _tokens_used(self, url: str) -> Tokens:
+        used = Tokens()
         async for page in pages(self._store, url, types=[USAGE]):
             for usage in (event.value for event in page):
                 match usage:
                     case {"input_tokens": int(input), "output_tokens": int(output)}:
-                        spent += Tokens(input, output)
-        return spent
+                        used += Tokens(input, output)
+        return used
 
     async def _describe(self, info: StreamInfo) -> EntityInfo | None:
         url = info.name
@@ -192,11 +202,10 @@ class EntityLister:
             view, _ = await loading.load(self._store, url, info.head)
         except HistoryGone:  # It was deleted since it was listed.
             return None
-        status = busy_status(url, view, held=info.held) or await self._resting_status(info)
+        status = busy_status(url, view, held=info.held) or await self._idle_status(info)
         if status in ("queued", "running", "waiting"):
-            await self._look_for_a_runaway(info)
-        # Reading it raw spares `ps` the building of a validator.
-        birth = EntityCreated(**from_json(view.get(EntityCreated.TYPE, ONLY) or "{}"))
+            await self._detect_runaway(info)
+        created = EntityCreated.get(view) or EntityCreated()
         return EntityInfo(
             url,
             type_of(url),
@@ -206,8 +215,8 @@ class EntityLister:
             view.size(InboxItem.TYPE),
             datetime.fromtimestamp(info.updated, UTC),
             info.head,
-            birth.args,
-            birth.tags,
+            created.args,
+            created.tags,
             view.size(Child.TYPE),
             open_questions(view),
             next_timer(view),
@@ -216,51 +225,57 @@ class EntityLister:
     async def _last_events(self, info: StreamInfo, type: str) -> list[Event]:
         return await self._store.read(info.name, max(0, info.head - _LAST_EVENTS), until=info.head, types=[type])
 
-    async def _resting_status(self, info: StreamInfo) -> EntityStatus:
+    async def _idle_status(self, info: StreamInfo) -> EntityStatus:
         outcomes = await self._last_events(info, Outcome.TYPE)
-        return "failed" if outcomes and outcomes[-1].value["status"] == "failed" else "idle"
+        last = decode(outcomes[-1], Outcome) if outcomes else None
+        return "failed" if last and last.status == "failed" else "idle"
 
-    async def _look_for_a_runaway(self, info: StreamInfo) -> None:
+    async def _detect_runaway(self, info: StreamInfo) -> None:
+        """Follow the causes of the entity's latest message, and note the entities involved if the chain is too long."""
         url = info.name
         if url in self._runaways:
             return
-        mails = [event for event in await self._last_events(info, InboxItem.TYPE) if event.data]
-        if not mails or "sender" not in mails[-1].value:
+        items = [event for event in await self._last_events(info, InboxItem.TYPE) if event.data]
+        last = decode(items[-1], InboxItem) if items else None
+        if last is None or last.sender is None:
             return
-        chain = await self._causes.unprompted(Cause(url, mails[-1].key), mails[-1].txid, RUNAWAY_CHAIN)
+        chain = await self._causes.direct_chain(Cause(url, items[-1].key), items[-1].txid, RUNAWAY_CHAIN)
         if len(chain) == RUNAWAY_CHAIN:
-            # Those that it keeps coming back to are part of it, even if they are idle at this moment.
+            # Entities that recur in the chain are part of the loop, even if they are idle at this moment.
             visits = Counter(cause.entity for cause in chain)
             self._runaways |= {url, *(entity for entity, count in visits.items() if count > 2)}
 
     @cached_property
     def _causes(self) -> "Causes":
-        from entityrt.history.causes import Causes  # It is slow to import, and only a busy entity needs it.
+        from entityrt.history.causes import Causes  # Slow to import, and needed only for a busy entity.
 
         return Causes(self._store)
 
-    def _flagged(self, entities: Iterable[EntityInfo]) -> list[EntityInfo]:
+    def _flag_runaways(self, entities: Iterable[EntityInfo]) -> list[EntityInfo]:
         return [replace(entity, runaway=True) if entity.url in self._runaways else entity for entity in entities]
 
 
-async def gather_in_batches(items: Sequence[S], ask: Callable[[S], Awaitable[T]]) -> list[T]:
-    """Ask about many at a time, so that the store's answers overlap with the work on them."""
-    answers: list[T] = []
-    for start in range(0, len(items), _AT_ONCE):
-        answers += await asyncio.gather(*map(ask, items[start : start + _AT_ONCE]))
-    return answers
+async def gather_in_batches(items: Sequence[S], query: Callable[[S], Awaitable[T]]) -> list[T]:
+    """Run a query for each item, a batch at a time, so that store reads overlap with the work on their results."""
+    results: list[T] = []
+    for start in range(0, len(items), _BATCH):
+        results += await asyncio.gather(*map(query, items[start : start + _BATCH]))
+    return results
 
 
 def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
-    """None for an entity with nothing to do."""
+    """Return the status that an entity's view implies, or None if the entity has nothing to do.
+
+    `held` says whether a node holds the entity's lease.
+    """
     if runs.is_dead(view, url):
         return "killed"
     if view.size(ControlState.TYPE):
         return "paused"
-    if progress := ActiveWake.get(view):
-        if progress.retry_at is not None:
+    if active := ActiveWake.get(view):
+        if active.retry_at is not None:
             return "retrying"
-        if progress.waits and _open_waits(view) == list(progress.waits):
+        if active.waits and _open_waits(view) == list(active.waits):
             return "parked"
     if view.size(InboxItem.TYPE):
         return "running" if held else "queued"
@@ -276,13 +291,13 @@ def open_questions(view: View) -> list[Question]:
 
 
 def next_timer(view: View) -> datetime | None:
-    # Reading them raw spares `ps` the building of a validator.
-    dues = [from_json(timer).get("due") for _, timer in view.rows(Timer.TYPE)]
+    """Return the time at which the entity's earliest timer is due."""
+    dues = [timer.due for timer in Timer.all(view).values()]
     return min((time_of(due) for due in dues if due is not None), default=None)
 
 
 def _open_waits(view: View) -> list[WaitCondition]:
-    progress = ActiveWake.get(view)
-    if progress is None:
+    active = ActiveWake.get(view)
+    if active is None:
         return []
-    return [wait for wait in progress.waits if not find_arrival(wait, view)]
+    return [wait for wait in active.waits if not find_arrival(wait, view)]

@@ -1,4 +1,4 @@
-"""A memory of bounded size, for readers that go through streams of any length."""
+"""Random access to the log: a stream's view at any offset, and the events of a range or of a commit."""
 
 from bisect import bisect_right, insort
 from collections import OrderedDict
@@ -15,16 +15,16 @@ from entityrt.state.views import EVENT_WEIGHT, View
 K = TypeVar("K")
 V = TypeVar("V")
 
-_MAX_REELS = 32
-_VIEWS_A_REEL = 48
-_HEAVIEST_REEL = 32 * 1024 * 1024
+_CACHED_STREAMS = 32
+_VIEWS_PER_STREAM = 48
+_MAX_CACHED_WEIGHT = 32 * 1024 * 1024
 _READ_AHEAD = 100
 
 _offset = attrgetter("offset")
 
 
 class BoundedCache(Generic[K, V]):
-    """The values that were put last."""
+    """A mapping that keeps only the keys that were put most recently."""
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -44,7 +44,7 @@ class BoundedCache(Generic[K, V]):
 
 
 async def view_at(store: Store, stream: str, offset: int | None = None) -> View:
-    """The stream just after an offset, by default its last. For many looks, `LogReader` is cheaper."""
+    """Load a stream's view just after an offset, by default its head. For many views, `LogReader` is cheaper."""
     if offset == 0:
         return View()
     view, _ = await loading.load(store, stream, offset)
@@ -52,73 +52,74 @@ async def view_at(store: Store, stream: str, offset: int | None = None) -> View:
 
 
 @dataclass(slots=True)
-class _Reel:
-    """Places in one stream. Views that were built from one another share their rows, so many cost little."""
+class _StreamCache:
+    """Recent views of one stream, by offset. A view built from another shares its rows, so each costs little."""
 
     views: list[View] = field(default_factory=list)
     ahead: list[Event] = field(default_factory=list)
-    """What follows the view that was last asked for."""
+    """Events that were read beyond the view that was last asked for."""
     loaded: int = 0
-    """The weight of the views that were loaded anew, and so share nothing."""
+    """The total weight of the views that were loaded from the store, which share no rows with each other."""
 
-    def near(self, offset: int) -> View | None:
-        """A view from which it is cheaper to go on than to load."""
+    def nearest(self, offset: int) -> View | None:
+        """Return the closest view at or before an offset, unless loading a snapshot would be cheaper."""
         at = bisect_right(self.views, offset, key=_offset)
         view = self.views[at - 1] if at else None
         return view if view and offset - view.offset <= max(PAGE, view.weight // EVENT_WEIGHT) else None
 
     def keep(self, view: View) -> None:
+        """Add a view. If the cache is full, drop the view that is closest to the one before it."""
         views = self.views
-        if len(views) == _VIEWS_A_REEL:
+        if len(views) == _VIEWS_PER_STREAM:
             del views[min(range(1, len(views)), key=lambda at: views[at].offset - views[at - 1].offset)]
         insort(views, view, key=_offset)
 
 
 class LogReader:
-    """It keeps its places in the streams last used, so that many looks at one read it about once."""
+    """Reads views and events. It caches views, so asking for many offsets of a stream reads the stream about once."""
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._reels: BoundedCache[str, _Reel] = BoundedCache(_MAX_REELS)
+        self._streams: BoundedCache[str, _StreamCache] = BoundedCache(_CACHED_STREAMS)
 
     async def view(self, stream: str, offset: int) -> View:
-        """The stream just after an offset. Raises `HistoryGone`."""
+        """Return the stream's view just after an offset. Raises `HistoryGone`."""
         if not offset:
             return View()
-        reel = self._reels.get(stream) or _Reel()
-        self._reels.put(stream, reel)
-        view = reel.near(offset)
+        cache = self._streams.get(stream) or _StreamCache()
+        self._streams.put(stream, cache)
+        view = cache.nearest(offset)
         if view and view.offset == offset:
             return view
         if view is None:
             view = await view_at(self.store, stream, offset)
-            reel.loaded += view.weight
-            if reel.loaded > _HEAVIEST_REEL:
-                reel.views, reel.loaded = [], view.weight
-        ahead = reel.ahead if reel.ahead and reel.ahead[0].offset == view.offset + 1 else []
+            cache.loaded += view.weight
+            if cache.loaded > _MAX_CACHED_WEIGHT:
+                cache.views, cache.loaded = [], view.weight
+        ahead = cache.ahead if cache.ahead and cache.ahead[0].offset == view.offset + 1 else []
         while view.offset < offset:
             ahead = ahead or await loading.page_after(self.store, stream, view, offset + _READ_AHEAD)
             count = offset - view.offset
             view, ahead = view.apply(ahead[:count]), ahead[count:]
         if view.offset != offset:
             raise HistoryGone(f"{stream} was deleted, and its history with it.")
-        reel.ahead = ahead
-        reel.keep(view)
+        cache.ahead = ahead
+        cache.keep(view)
         return view
 
     async def view_before(self, stream: str, txid: int) -> View:
-        """The stream as a commit found it."""
+        """Return the stream's view just before a commit."""
         return await self.view(stream, await self.store.offset_at(stream, txid - 1))
 
     async def events(self, stream: str, after: int, until: int) -> list[Event]:
-        """Every event of a range. Raises `HistoryGone`."""
+        """Return every event with `after < offset <= until`. Raises `HistoryGone`."""
         events = [event async for page in pages(self.store, stream, after, until=until) for event in page]
         if len(events) < until - after:
             raise HistoryGone(f"The events of {stream} after offset {after} were pruned or deleted.")
         return events
 
     async def commit(self, stream: str, txid: int) -> list[Event]:
-        """What is kept of one commit's events in a stream."""
+        """Return the events that one commit wrote to a stream, unless they were pruned."""
         after, until = await self.store.offset_at(stream, txid - 1), await self.store.offset_at(stream, txid)
         found = pages(self.store, stream, after, until=until)
         return [event async for page in found for event in page if event.txid == txid]

@@ -1,4 +1,4 @@
-"""What `History` answers with. All of it is plain data, which `jsonable` turns into JSON values."""
+"""The results of `History`'s queries. They are plain data, which `jsonable` turns into JSON values."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,24 +12,29 @@ from entityrt.log.events import Event, Operation
 WakeStatus = Literal["completed", "failed", "cancelled", "unfinished"]
 
 Origin = Literal["outside", "gone", "cut"]
-"""Why a chain of causes ends: it reached the outside, history is gone, or it is too long to follow."""
+"""Why a chain of causes ends: it reached an outside message, the history is gone, or the chain is too long."""
 
 
 def jsonable(result: object) -> Any:
+    """Convert a result to dicts, lists, strings and numbers."""
     return to_jsonable_python(result)
 
 
 @dataclass(frozen=True, slots=True)
 class TypeInfo:
+    """An entity type, with the schemas of its collections and its arguments."""
+
     name: str
     collections: dict[str, Any]
-    """Each one's event `type`, `primary_key` and JSON `schema`, by name."""
+    """Each collection's event `type`, `primary_key` and JSON `schema`, by name."""
     args: dict[str, Any] | None
     """The JSON Schema of its args, if it has a model for them."""
 
 
 @dataclass(frozen=True, slots=True)
 class State:
+    """A source's rows just after one offset."""
+
     source: str
     offset: int
     time: datetime | None
@@ -56,6 +61,8 @@ class FieldChange:
 
 @dataclass(frozen=True, slots=True)
 class RowChange:
+    """A row that differs between two offsets."""
+
     collection: str
     key: str
     operation: Operation
@@ -66,6 +73,8 @@ class RowChange:
 
 @dataclass(frozen=True, slots=True)
 class StateDiff:
+    """The rows of a source that differ between two offsets."""
+
     source: str
     start: int
     end: int
@@ -74,7 +83,7 @@ class StateDiff:
 
 @dataclass(frozen=True, slots=True)
 class Trigger:
-    """What set a wake off."""
+    """The inbox item that started a wake."""
 
     kind: Literal["message", "spawned", "child", "changed", "timed_out"]
     summary: str
@@ -86,15 +95,17 @@ class Trigger:
     sender_wake: str | None
     """The wake of `sender` that sent it."""
     offset: int
-    """Where it entered the inbox."""
+    """The offset at which the item entered the inbox."""
 
 
 @dataclass(frozen=True, slots=True)
 class StepInfo:
+    """One step of a recorded wake."""
+
     name: str
     path: str
     depth: int
-    """0 for the handler's own steps, 1 for theirs, and so on."""
+    """0 for the handler's own steps, 1 for the steps inside those, and so on."""
     status: Literal["completed", "failed", "unfinished"]
     result: Any
     error: Failure | None
@@ -116,16 +127,18 @@ class Written:
 
 @dataclass(frozen=True, slots=True)
 class WakeInfo:
+    """A recorded wake: what triggered it, what it did, and how it ended."""
+
     entity: str
     id: str
     number: int | None
-    """Its place among the entity's kept wakes, from 1. None deep in a long stream, where counting is slow."""
+    """Its position among the entity's kept wakes, from 1. None far into a long stream, where counting is slow."""
     run: str
     trigger: Trigger | None
-    """None if that part of history is gone."""
+    """None if the inbox item was pruned."""
     status: WakeStatus
     failures: int
-    """How many attempts at it failed."""
+    """The number of attempts that failed."""
     response: Any
     error: Failure | None
     started: datetime
@@ -135,7 +148,7 @@ class WakeInfo:
     first_offset: int
     last_offset: int
     steps: list[StepInfo]
-    """Each comes just before those inside it."""
+    """Each step comes just before the steps inside it."""
     writes: list[Written]
 
 
@@ -149,11 +162,13 @@ class Link:
     """As in `WakeInfo`."""
     time: datetime
     trigger: Trigger | None
-    """None if that part of history is gone."""
+    """None if the inbox item was pruned."""
 
 
 @dataclass(frozen=True, slots=True)
 class RowWrite:
+    """One write to a row, with the wakes that led to it."""
+
     offset: int
     time: datetime
     operation: Operation
@@ -168,6 +183,8 @@ class RowWrite:
 
 @dataclass(frozen=True, slots=True)
 class Why:
+    """The history of one row."""
+
     source: str
     collection: str
     key: str
@@ -176,11 +193,13 @@ class Why:
     earlier: int
     """How many older writes were left out."""
     history_begins: int | None
-    """The offset, if what came before it was pruned."""
+    """The offset up to which the stream was pruned, if it was."""
 
 
 @dataclass(frozen=True, slots=True)
 class FailedRun:
+    """A run that failed and will not be attempted again unless it is retried."""
+
     entity: str
     run: str
     wake: str | None
@@ -199,7 +218,7 @@ class StreamEvent:
     event: Event = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """`Event.to_dict`, with the stream among the headers."""
+        """Return `Event.to_dict`, with the stream's name added to the headers."""
         shaped = self.event.to_dict()
         shaped["headers"]["stream"] = self.stream
         return shaped
@@ -207,13 +226,13 @@ class StreamEvent:
 
 @dataclass(frozen=True, slots=True)
 class TimelineEvent:
-    """An event, with what a reader needs to place it."""
+    """An event, with the wake that wrote it and the collections that it changed."""
 
     stream: str
     event: Event = field(repr=False)
     wake: Link | None
     """The wake that wrote it. None for what came from outside, or from the runtime between wakes."""
     collection: str | None
-    """If it changes one of the application's rows."""
+    """The collection's name, if the event changes one of the application's rows."""
     shared: dict[str, dict[str, str]] = field(default_factory=dict)
-    """If it is a journal entry that wrote to dbs: each one's collections, by event type."""
+    """For a journal entry that wrote to dbs, the names of each db's collections by event type."""

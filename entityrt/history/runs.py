@@ -1,7 +1,8 @@
-"""Runs that failed for good."""
+"""Finds runs: those that failed, those that are unfinished, and the one that ended last."""
 
 import heapq
 
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenRun, Outcome, digest
 from entityrt.entities.model.runs import outcome_mark, retry_mark
@@ -19,18 +20,18 @@ from entityrt.state.views import View
 
 
 async def failed_runs(store: Store, under: str | None, type: str | None, limit: int) -> list[FailedRun]:
-    """The newest, first. Their outcomes are marked, so this reads nothing else of the log."""
+    """List the latest failed runs, newest first. Their outcomes are indexed by mark, so no stream is scanned."""
     newest: list[tuple[int, Marked]] = []
     async for marked in all_marked(store.archive, outcome_mark("failed", "")):
-        if _is_chosen(marked, under, type):
+        if _matches(marked, under, type):
             heapq.heappush(newest, (marked.event.txid, marked))
             if len(newest) > limit:
                 heapq.heappop(newest)
     causes = Causes(store)
-    return [await _describe(store, causes, marked) for _, marked in sorted(newest, reverse=True)]
+    return [await _describe_failure(store, causes, marked) for _, marked in sorted(newest, reverse=True)]
 
 
-def _is_chosen(marked: Marked, under: str | None, type: str | None) -> bool:
+def _matches(marked: Marked, under: str | None, type: str | None) -> bool:
     return (
         marked.event.type == Outcome.TYPE
         and (under is None or is_in_tree(marked.stream, under))
@@ -38,32 +39,33 @@ def _is_chosen(marked: Marked, under: str | None, type: str | None) -> bool:
     )
 
 
-async def _describe(store: Store, causes: Causes, marked: Marked) -> FailedRun:
+async def _describe_failure(store: Store, causes: Causes, marked: Marked) -> FailedRun:
     _, url, event = marked
-    run, error = event.key, Outcome.load(event.data or "").error
-    assert error is not None
+    run, outcome = event.key, decode(event, Outcome)
+    assert outcome is not None
+    assert outcome.error is not None
     delivery = await causes.delivery(Cause(url, run), event.txid)
     retried = bool(await store.find(url, [retry_mark(run)]))
     trigger = delivery.trigger if delivery else None
-    return FailedRun(url, run, event.wake, event.offset, event.timestamp, trigger, error, retried)
+    return FailedRun(url, run, event.wake, event.offset, event.timestamp, trigger, outcome.error, retried)
 
 
 async def unfinished_runs(store: Store, url: str, like: InboxItem | None = None) -> list[str]:
-    """An entity's runs that have not ended, oldest first. With `like`, only the oldest that has that message."""
+    """List an entity's unfinished runs, oldest first. With `like`, list only the oldest that has that message."""
     view = await view_at(store, url)
     begun, queued = OpenRun.all(view), InboxItem.all(view)
     if like is None:
-        return [*begun, *(id for id, mail in queued.items() if mail.kind in ("message", "spawned"))]
+        return [*begun, *(id for id, item in queued.items() if item.kind in ("message", "spawned"))]
     message = digest(dumps(like.payload), 16)
     for id, run in begun.items():
         event = await message_of(store, url, view, id) if run.message == message else None
-        if event and event.data and _says(InboxItem.load(event.data)) == _says(like):
+        if event and (item := decode(event, InboxItem)) and _content(item) == _content(like):
             return [id]
-    return [id for id, mail in queued.items() if _says(mail) == _says(like)][:1]
+    return [id for id, item in queued.items() if _content(item) == _content(like)][:1]
 
 
 async def message_of(store: Store, url: str, view: View, run: str) -> Event | None:
-    """The event that brought the message of a run that has outlived its first wake."""
+    """Find the event that inserted an open run's message. Returns None if it was pruned."""
     async for event in events_backwards(store, url, view.inserted_at(OpenRun.TYPE, run), [InboxItem.TYPE]):
         if event.key == run and event.data:
             return event
@@ -71,12 +73,12 @@ async def message_of(store: Store, url: str, view: View, run: str) -> Event | No
 
 
 async def last_run(store: Store, url: str) -> str:
-    """The run that ended last."""
+    """Return the id of the entity's run that ended last."""
     info = await find(store, url)
     async for event in events_backwards(store, url, info.head, [Outcome.TYPE]):
         return event.key
     raise RunNotFound(f"{url} has no run to resume. Give it a message.")
 
 
-def _says(mail: InboxItem) -> tuple[object, ...]:
-    return mail.kind, mail.sender, mail.type, dumps(mail.payload)
+def _content(item: InboxItem) -> tuple[object, ...]:
+    return item.kind, item.sender, item.type, dumps(item.payload)

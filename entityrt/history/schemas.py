@@ -1,4 +1,4 @@
-"""The collections of any stream, with or without the application's code."""
+"""Finds the collections of any stream, with or without the application's code."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,7 @@ from entityrt.state.views import View
 
 
 class Schemas:
-    """They come from the code at hand, or else from what the store describes."""
+    """The schemas in the registry, if one is given, and otherwise those that are published in the store."""
 
     def __init__(self, store: Store, registry: Registry | None = None) -> None:
         self._store = store
@@ -28,6 +28,7 @@ class Schemas:
         self._without_code = Catalog(Registry(), lambda: self._published)
 
     async def load(self) -> "Schemas":
+        """Read the published schemas. Call this before any other method."""
         self._published = await view_at(self._store, CATALOG)
         return self
 
@@ -37,7 +38,7 @@ class Schemas:
         return [TypeInfo(name, type.state, type.args) for name, type in sorted(types.items())]
 
     def tables(self, stream: str, view: View) -> Mapping[str, Table]:
-        """Those that are declared, and one for each other event type that the view holds."""
+        """Return the stream's declared collections by name, plus one for each other event type in the view."""
         if not is_url(stream):
             return tables_of(schema_for(db(stream.removeprefix(DB)), view)) if view.size(DbCreated.TYPE) else {}
         # Rows of a collection that the code has since dropped are still history.
@@ -47,7 +48,7 @@ class Schemas:
         return {name: table for name, table in described.items() if table.type not in types} | dict(declared)
 
     async def types(self, stream: str, view: View) -> dict[str, str]:
-        """Event types by collection name. A db has its collections even in a view from before it was made."""
+        """Map collection names to event types. A db has its collections even in a view from before its creation."""
         if stream.startswith(Stream.PREFIX):
             return {}
         if not (view.exists or is_url(stream)) and (info := await stream_info(self._store, stream)):
@@ -55,12 +56,12 @@ class Schemas:
         return {name: table.type for name, table in self.tables(stream, view).items()}
 
     async def names(self, stream: str) -> dict[str, str]:
-        """Collection names by event type."""
+        """Map event types to collection names."""
         kind = type_of(stream) if is_url(stream) else stream
         if kind not in self._names:
             self._names[kind] = {type: name for name, type in (await self.types(stream, View())).items()}
         return self._names[kind]
 
     async def collection(self, stream: str, type: str) -> str:
-        """The name of the collection that is made of an event type."""
+        """Return the name of the collection that holds the rows of an event type."""
         return (await self.names(stream)).get(type) or type.removeprefix("state:")

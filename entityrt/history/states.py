@@ -1,4 +1,4 @@
-"""State at any offset, and what changed between two."""
+"""Queries about rows: the state at an offset, the difference between two offsets, and the history of one row."""
 
 import difflib
 from collections import deque
@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.errors import RowNotFound, UnknownCollection
 from entityrt.history.causes import Causes
@@ -44,22 +45,22 @@ async def state_at(store: Store, schemas: Schemas, info: StreamInfo, offset: int
 async def diff_between(store: Store, schemas: Schemas, info: StreamInfo, start: int, end: int) -> StateDiff:
     before, after = await view_at(store, info.name, start), await view_at(store, info.name, end)
     types = await schemas.types(info.name, before) | await schemas.types(info.name, after)
-    return StateDiff(info.name, start, end, list(_changes(types, before, after)))
+    return StateDiff(info.name, start, end, list(_row_changes(types, before, after)))
 
 
-def _changes(types: Mapping[str, str], before: View, after: View) -> Iterator[RowChange]:
+def _row_changes(types: Mapping[str, str], before: View, after: View) -> Iterator[RowChange]:
     for name, type in types.items():
-        olds, news = dict(before.rows(type)), dict(after.rows(type))
-        for key in olds | news:
-            if olds.get(key) == news.get(key):
+        old_rows, new_rows = dict(before.rows(type)), dict(after.rows(type))
+        for key in old_rows | new_rows:
+            if old_rows.get(key) == new_rows.get(key):
                 continue
-            old, new = _row(olds.get(key)), _row(news.get(key))
+            old, new = _row(old_rows.get(key)), _row(new_rows.get(key))
             fields = changed_fields(old or {}, new or {})
             if old is None:
                 yield RowChange(name, key, "insert", old, new, fields)
             elif new is None:
                 yield RowChange(name, key, "delete", old, new, fields)
-            elif fields:  # Else only the order of its fields differs.
+            elif fields:  # Otherwise only the order of the row's fields differs.
                 yield RowChange(name, key, "update", old, new, fields)
 
 
@@ -68,12 +69,13 @@ def _row(data: str | None) -> Any:
 
 
 async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str, key: str, limit: int) -> Why:
-    stream, past, causes = info.name, LogReader(store), Causes(store)
+    """Return the last `limit` writes to a row, each with the chain of wakes that led to it."""
+    stream, reader, causes = info.name, LogReader(store), Causes(store)
     now = await view_at(store, stream, info.head)
     types = await schemas.types(stream, now)
-    collection, type = _collection(stream, types, collection)
+    collection, type = _resolve_collection(stream, types, collection)
 
-    before = (await past.view(stream, info.base)).get(type, key) if is_pruned(info) else None
+    before = (await reader.view(stream, info.base)).get(type, key) if is_pruned(info) else None
     kept: deque[tuple[str | None, Event]] = deque(maxlen=limit)
     count = 0
     async for page in pages(store, stream, first_offset(info), until=info.head, types=[type]):
@@ -87,7 +89,7 @@ async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str,
     writes = []
     for old, event in kept:
         fields = changed_fields(from_json(old or "{}"), event.value or {})
-        step = await _step(past, event)
+        step = await _step_chain(reader, event)
         chain, origin = await causes.chain(event, LONGEST_CHAIN)
         writes.append(
             RowWrite(event.offset, event.timestamp, event.operation, event.value, fields, step, chain, origin)
@@ -95,8 +97,8 @@ async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str,
     return Why(stream, collection, key, writes, count - len(writes), info.base if is_pruned(info) else None)
 
 
-def _collection(stream: str, types: dict[str, str], name: str) -> tuple[str, str]:
-    """A collection's name and event type, given either."""
+def _resolve_collection(stream: str, types: dict[str, str], name: str) -> tuple[str, str]:
+    """Return a collection's name and event type, given either."""
     if name in types:
         return name, types[name]
     for collection, type in types.items():
@@ -118,7 +120,8 @@ def _no_row(stream: str, collection: str, key: str, view: View, types: dict[str,
     return RowNotFound(f"The history of {stream} holds no row {key!r} of {collection}. {hint}")
 
 
-async def _step(past: LogReader, event: Event) -> str | None:
-    commit = await past.commit(event.entity, event.txid) if event.entity else []
-    scopes = (Entry.load(each.data).scope for each in commit if each.type == Entry.TYPE and each.data)
+async def _step_chain(reader: LogReader, event: Event) -> str | None:
+    """Name the steps inside which an event was written, or return None if the handler itself wrote it."""
+    commit = await reader.commit(event.entity, event.txid) if event.entity else []
+    scopes = (entry.scope for each in commit if (entry := decode(each, Entry)))
     return trail(next(scopes, "")) or None

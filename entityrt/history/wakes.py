@@ -1,4 +1,8 @@
-"""Traces: what each wake left in its entity's stream."""
+"""Reads recorded wakes from an entity's stream, and describes their steps and writes.
+
+Every commit of a wake holds one journal entry. A `Trace` groups the entries of one wake with its outcome.
+The functions at the end turn the journal's call paths, such as "/checkout#0/charge#0", into words.
+"""
 
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
@@ -6,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import COMMIT, HANDLER, OWN, Entry, RecordedRead, scope_of, stem_of
 from entityrt.entities.model.records import ActiveWake, Outcome, run_of
@@ -17,8 +22,8 @@ from entityrt.history.results import StepInfo, WakeInfo, WakeStatus, Written
 from entityrt.log.events import Cause, Event
 from entityrt.log.store import Store, StreamInfo, Streams, pages
 
-_SHORT_ID = 8
-"""The least of a wake's id that names it."""
+_SHORTEST_ID = 8
+"""Digits are taken as a wake's number if they are fewer than this, and otherwise as a prefix of its id."""
 
 ATOMIC = "@atomic"
 
@@ -32,15 +37,17 @@ class Journaled(NamedTuple):
 
 @dataclass(slots=True)
 class Trace:
+    """The record of one wake: its journal entries in order, and how it ended."""
+
     url: str
     id: str
     number: int
-    """Counted from where the reading began."""
+    """The wake's position, counted from 1 at the offset where reading began."""
     commits: list[Journaled] = field(default_factory=list)
     outcome: Outcome | None = None
-    """Its run's, if that ended with this wake."""
+    """The outcome of the wake's run, if the run ended with this wake."""
     closed_by: Event | None = None
-    """An event of the commit that ended it."""
+    """An event of the commit that ended the wake. None if the wake is unfinished."""
 
     @property
     def first(self) -> Event:
@@ -52,12 +59,12 @@ class Trace:
 
     @property
     def is_whole(self) -> bool:
-        """Whether it begins with the wake's first entry."""
+        """Whether the trace begins with the wake's first entry, and not partway through the wake."""
         return self.commits[0].entry.began is not None
 
     @property
     def ending(self) -> Entry | None:
-        """How the handler's last attempt returned or raised. None if it did neither."""
+        """The entry in which the handler's last attempt returned or raised. None if it did neither."""
         entry = self.commits[-1].entry
         return entry if entry.scope == HANDLER and entry.kind in ("end", "failure") else None
 
@@ -79,48 +86,46 @@ class Trace:
         return ended.error if ended else None
 
     def add(self, event: Event) -> None:
-        assert event.data is not None
-        entry = Entry.load(event.data)
-        self.commits.append(Journaled(entry, event))
-        if entry.kind == "end":
-            self.closed_by = event
-
-    def note(self, event: Event) -> None:
-        """Take in an outcome, or a change to the row that says a wake is under way."""
-        if event.type == ActiveWake.TYPE:
-            if event.op == "delete" and self.closed_by is None:
+        """Take in the next journal entry, outcome or change to the `ActiveWake` row."""
+        match decode(event, Entry, Outcome):
+            case Entry() as entry:
+                self.commits.append(Journaled(entry, event))
+                if entry.kind == "end":
+                    self.closed_by = event
+            case Outcome() as outcome:
+                if event.wake == self.id or (self.closed_by and self.closed_by.txid == event.txid):
+                    self.outcome, self.closed_by = outcome, event
+            case None if event.op == "delete" and self.closed_by is None:
                 self.closed_by = event
-        elif event.data and (event.wake == self.id or (self.closed_by and self.closed_by.txid == event.txid)):
-            self.outcome, self.closed_by = Outcome.load(event.data), event
 
 
 async def traces(store: Streams, url: str, after: int = 0, until: int | None = None) -> AsyncGenerator[Trace, None]:
-    """An entity's wakes in order. They never overlap, so each is whole by the time the next begins."""
+    """Yield an entity's wakes in order. Wakes never overlap, so each is complete when the next begins."""
     trace: Trace | None = None
     async for page in pages(store, url, after, until=until, types=(Entry.TYPE, Outcome.TYPE, ActiveWake.TYPE)):
         for event in page:
-            if event.type != Entry.TYPE:
+            if event.type == Entry.TYPE and (trace is None or trace.closed_by or trace.id != event.key):
                 if trace:
-                    trace.note(event)
-                continue
-            if trace and (trace.closed_by or trace.id != event.key):
-                yield trace
-                trace = Trace(url, event.key, trace.number + 1)
-            trace = trace or Trace(url, event.key, 1)
-            trace.add(event)
+                    yield trace
+                trace = Trace(url, event.key, trace.number + 1 if trace else 1)
+            if trace:
+                trace.add(event)
     if trace:
         yield trace
 
 
-def reads_of(url: str, looks: tuple[RecordedRead, ...]) -> list[tuple[str, int]]:
-    """The streams and offsets that an entity's scope looked at, in order."""
-    return [(url if name == OWN else name, offset) for look in looks for name, offset in look.reads.items()]
+def reads_of(url: str, recorded: tuple[RecordedRead, ...]) -> list[tuple[str, int]]:
+    """List in order the streams and offsets that an entity read, given a journal entry's recorded reads."""
+    return [(url if name == OWN else name, offset) for read in recorded for name, offset in read.reads.items()]
 
 
-async def find_wake(store: Store, info: StreamInfo, which: int | str, after: int = 0) -> Trace:
-    """By number, from the end if that is negative, or by the start of its id, which is sought `after` an offset."""
-    text = str(which).strip()
-    number = which if isinstance(which, int) else _number_in(text)
+async def find_wake(store: Store, info: StreamInfo, wake: int | str, after: int = 0) -> Trace:
+    """Find a wake by its number (from the end, if negative) or a prefix of its id.
+
+    The search for an id starts after the offset `after`. Raises `WakeNotFound`.
+    """
+    text = str(wake).strip()
+    number = wake if isinstance(wake, int) else _number_in(text)
     after = max(first_offset(info), after if number is None else 0)
     count = 0
     async with aclosing(traces(store, info.name, after, info.head)) as found:
@@ -131,16 +136,16 @@ async def find_wake(store: Store, info: StreamInfo, which: int | str, after: int
     if number is not None and -count <= number < 0:
         return await find_wake(store, info, count + 1 + number)
     has = f"Its wakes run from 1 to {count}" if count else "It has none on record"
-    raise WakeNotFound(f"{info.name} has no wake {which}. {has}: `entityrt log {info.name}` lists them.")
+    raise WakeNotFound(f"{info.name} has no wake {wake}. {has}: `entityrt log {info.name}` lists them.")
 
 
 def _number_in(text: str) -> int | None:
     if text == "last":
         return -1
-    return int(text) if len(text) < _SHORT_ID and text.removeprefix("-").isdecimal() else None
+    return int(text) if len(text) < _SHORTEST_ID and text.removeprefix("-").isdecimal() else None
 
 
-async def describe_wake(past: LogReader, causes: Causes, trace: Trace) -> WakeInfo:
+async def describe_wake(reader: LogReader, causes: Causes, trace: Trace) -> WakeInfo:
     cause, first, last = Cause(trace.url, trace.id), trace.first, trace.last
     delivery = await causes.delivery(cause, first.txid)
     failures = [entry.error for entry, _ in trace.commits if (entry.kind, entry.scope) == ("failure", HANDLER)]
@@ -148,7 +153,7 @@ async def describe_wake(past: LogReader, causes: Causes, trace: Trace) -> WakeIn
         trace.url,
         trace.id,
         await causes.numbering.number(cause, first.txid),
-        run_of(trace.id, delivery.mail) if delivery else trace.id,
+        run_of(trace.id, delivery.item) if delivery else trace.id,
         delivery.trigger if delivery else None,
         trace.status,
         len(failures),
@@ -159,18 +164,18 @@ async def describe_wake(past: LogReader, causes: Causes, trace: Trace) -> WakeIn
         first.txid,
         last.txid,
         first.offset,
-        await past.store.offset_at(trace.url, last.txid),
+        await reader.store.offset_at(trace.url, last.txid),
         steps_of(trace),
-        await _writes(past, trace),
+        await _writes(reader, trace),
     )
 
 
 def steps_of(trace: Trace) -> list[StepInfo]:
-    """Each comes just before those inside it."""
+    """List a wake's steps, each just before the steps inside it."""
     scopes: dict[str, dict[str, StepInfo]] = {}
     for entry, event in trace.commits:
         if entry.kind == "start" and not is_bookkeeping(entry.step):
-            path, began = entry.step, time_of(entry.time)  # Its commit may have come later.
+            path, began = entry.step, time_of(entry.time)  # The commit's own time may be later.
             step = StepInfo(step_name(path), path, depth_of(path), "unfinished", None, None, began, None)
             scopes.setdefault(entry.scope, {})[path] = step
         elif entry.kind == "result":
@@ -187,41 +192,41 @@ def steps_of(trace: Trace) -> list[StepInfo]:
     return list(inside(HANDLER))
 
 
-async def _writes(past: LogReader, trace: Trace) -> list[Written]:
+async def _writes(reader: LogReader, trace: Trace) -> list[Written]:
     writes: list[Written] = []
     for entry, commit in trace.commits:
         rows = {(effect.stream or trace.url, effect.type, effect.key) for effect in entry.effects}
         for stream in dict.fromkeys(effect.stream or trace.url for effect in entry.effects):
             writes += (
                 Written(stream, event.offset, event.type, event.key, event.operation, event.value)
-                for event in await past.commit(stream, commit.txid)
+                for event in await reader.commit(stream, commit.txid)
                 if (stream, event.type, event.key) in rows
             )
     return writes
 
 
 def step_name(path: str) -> str:
-    """A call as the code named it: "fetch" for a step, "@wait:approval" for a wait, "@atomic"."""
+    """Return a call's name as the code gave it: "fetch" for a step, "@wait:approval" for a wait, or "@atomic"."""
     return unquote(_escaped_name(path))
 
 
 def depth_of(path: str) -> int:
-    """How many steps a call lies inside."""
+    """Return the number of steps that enclose a call."""
     return path.count("/") - 1
 
 
 def is_bookkeeping(path: str) -> bool:
-    """Whether a call only commits, as `commit` and `atomic` do, and so is no step to a reader."""
+    """Whether a call only commits, as `commit` and `atomic` do. Such calls are not shown as steps."""
     return _escaped_name(path) in (COMMIT, ATOMIC)
 
 
 def trail(path: str) -> str:
-    """The steps that lead to a scope, as in "checkout > charge"."""
+    """Name the steps that enclose a scope, as in "checkout > charge"."""
     return " > ".join(step_name(part) for part in path.split("/")[1:] if not is_bookkeeping(part))
 
 
 def call_label(path: str) -> str:
-    """A call in words, such as "step 'fetch'"."""
+    """Describe a call in words, such as "step 'fetch'"."""
     name = step_name(path)
     if not _escaped_name(path).startswith("@"):
         return f"step {name!r}"

@@ -178,7 +178,7 @@ async def test_reading_needs_no_code_and_neither_creates_nor_changes_a_store(tmp
 
 
 async def test_views_are_right_in_whatever_order_they_are_asked_for(monkeypatch):
-    monkeypatch.setattr(log_reader, "_HEAVIEST_REEL", 1000)
+    monkeypatch.setattr(log_reader, "_MAX_CACHED_WEIGHT", 1000)
     async with TestRuntime(scribes) as runtime:
         await runtime.call("/scribe/s", [(str(number % 7), number) for number in range(150)])
         reader = log_reader.LogReader(runtime.engine.services.store)

@@ -70,7 +70,7 @@ BUGS = [
     Bug("acknowledge before the commit", Callers, "send", acknowledge_early, []),
     Bug("drop the fence", commits, "_refuse", lambda sound, c, *args: sound(replace(c, lease=None), *args), ["stall"]),
     Bug("skip the conflict check", transactions, "_redo", lambda _, write, current: write.data, []),
-    Bug("lose a child's completion", runs, "_end", lose_the_report, []),
+    Bug("lose a child's completion", runs, "_end_run", lose_the_report, []),
     Bug("repeat a step", Timeline, "proceed", overlook_the_result, ["crash at a commit"]),
     Bug("ignore idempotency keys", Callers, "run_id", lambda sound, *args: sound(*args[:2], None), ["crash"]),
     Bug("take messages out of order", WorkIndex, "next_item", take_the_newest, []),

@@ -1,4 +1,7 @@
-"""Building views from the store: a snapshot, then the events after it."""
+"""Reads a stream from the store: its view at an offset, or its events from newest to oldest.
+
+A view is built from the last snapshot and the events after it. This is the only part of `model` that does I/O.
+"""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Sequence
 
@@ -14,7 +17,7 @@ _FIRST_BACKWARD_PAGE = 64
 
 
 async def load(store: Streams, stream: str, until: int | None = None) -> tuple[View, int]:
-    """The view at an offset or at the head, and the `history` of the snapshot that it was built on."""
+    """Return the view at an offset, by default the head, and the `history` of the snapshot that it was built on."""
     snapshot, events, head = await store.load(stream, until)
     until = head if until is None else min(until, head)
     base = snapshots.unpack(snapshot) if snapshot else View()
@@ -22,18 +25,19 @@ async def load(store: Streams, stream: str, until: int | None = None) -> tuple[V
         view, history = base.apply(events) if continues(base, events) else base, base.history
     else:
         assert snapshot is not None
-        view, history = await load(store, stream, snapshot.offset - 1)  # Go round a damaged one.
+        view, history = await load(store, stream, snapshot.offset - 1)  # The snapshot is damaged: use an earlier one.
     return await advance(store, stream, view, until), history
 
 
 async def advance(store: Streams, stream: str, view: View, until: int) -> View:
+    """Apply the stream's events to a view, up to an offset."""
     while view.offset < until:
         view = view.apply(await page_after(store, stream, view, until))
     return view
 
 
 async def views_at(store: Streams, stream: str, offsets: Collection[int]) -> dict[int, View]:
-    """Views at several offsets. Those that lie close together are built from one read."""
+    """Return the views at several offsets. Those that lie close together are built from one read."""
     views: dict[int, View] = {}
     view: View | None = None
     ahead: list[Event] = []
@@ -50,7 +54,7 @@ async def views_at(store: Streams, stream: str, offsets: Collection[int]) -> dic
 
 
 async def maker_of(store: Streams, db: StreamInfo) -> str | None:
-    """The URL of the entity that created a db, if an entity did."""
+    """Return the URL of the entity that created a db, if an entity did."""
     view, _ = await load(store, db.name, max(db.base, db.origin + 1))
     created = DbCreated.get(view)
     return created.maker if created else None
@@ -65,6 +69,7 @@ def continues(view: View, page: Sequence[Event]) -> bool:
 
 
 async def page_after(store: Streams, stream: str, view: View, until: int) -> list[Event]:
+    """Read the next events for a view. Raises `HistoryGone` or `DamagedStore` if some are missing."""
     page = await store.read(stream, view.offset, until=until)
     if not continues(view, page):
         raise await _gap(store, stream, view.offset, page)

@@ -1,4 +1,8 @@
-"""How wakes and runs end: pure functions from an entity's view to the events that settle them."""
+"""Pure functions that compute the events which end a wake or a run.
+
+A run is the handling of one message. It lasts for the message's own wake, and for one more wake for each
+child run that it waits for. It ends with an `Outcome`, which is also reported to a waiting parent.
+"""
 
 from collections.abc import Iterator
 
@@ -32,34 +36,34 @@ _WORK: tuple[type[StoredValue], ...] = (OpenRun, InboxItem, Timer, Subscription,
 
 
 def outcome_mark(status: str, run: str) -> str:
-    """The mark on the outcome of a run that was sent with an idempotency key, or did not complete."""
+    """Return the mark that indexes a run's outcome. Only keyed, failed and cancelled runs are marked."""
     return f"{status}:{run}"
 
 
 def retry_mark(run: str) -> str:
-    """The mark on the inbox item that repeats a failed run."""
+    """Return the mark on the inbox item that retries a failed run."""
     return f"retry:{run}"
 
 
-def is_void(view: View, id: str, mail: InboxItem) -> bool:
-    """Whether a mail wakes nobody, because what it answers to has ended."""
-    if mail.kind == "child":
-        return view.get(awaited(run_of(id, mail)), id) is None
-    if mail.kind == "child_deleted" or mail.retries:
-        return not mail.retries
-    if mail.schedule is not None:
-        timer = Timer.get(view, mail.schedule)
+def is_void(view: View, id: str, item: InboxItem) -> bool:
+    """Whether an inbox item should start no wake, because its run, schedule or subscription has ended."""
+    if item.kind == "child":
+        return view.get(awaited(run_of(id, item)), id) is None
+    if item.kind == "child_deleted" or item.retries:
+        return not item.retries
+    if item.schedule is not None:
+        timer = Timer.get(view, item.schedule)
         return timer is None or timer.raised != id
-    if mail.kind in ("changed", "timed_out") and mail.sender:
-        subscription = Subscription.get(view, mail.sender)
+    if item.kind in ("changed", "timed_out") and item.sender:
+        subscription = Subscription.get(view, item.sender)
         return subscription is None or subscription.raised != id
     return False
 
 
-def discard(view: View, id: str, mail: InboxItem) -> list[Record]:
-    """The events that take a void mail out of the inbox."""
-    if mail.kind == "child_deleted" and mail.sender and view.get(Child.TYPE, mail.sender) is not None:
-        return [InboxItem.removal(id), Child.removal(mail.sender)]
+def discard(view: View, id: str, item: InboxItem) -> list[Record]:
+    """Return the events that remove a void item from the inbox."""
+    if item.kind == "child_deleted" and item.sender and view.get(Child.TYPE, item.sender) is not None:
+        return [InboxItem.removal(id), Child.removal(item.sender)]
     return [InboxItem.removal(id)]
 
 
@@ -68,54 +72,54 @@ def is_open(view: View, run: str) -> bool:
     return any(view.get(type, run) is not None for type in (InboxItem.TYPE, OpenRun.TYPE, Timer.TYPE))
 
 
-def still_waits(view: View, id: str, mail: InboxItem) -> bool:
-    """Whether the run goes on after this wake, given the view with the wake's writes."""
-    children = awaited(run_of(id, mail))
+def still_waits(view: View, id: str, item: InboxItem) -> bool:
+    """Whether the run still waits for a child after this wake. `view` includes the wake's writes."""
+    children = awaited(run_of(id, item))
     return view.size(children) > (view.get(children, id) is not None)
 
 
-def settle(view: View, url: str, id: str, mail: InboxItem, outcome: Outcome | None) -> Records:
-    """The events that end a wake, and with an outcome, its run."""
-    run_id = run_of(id, mail)
-    records = {url: _take(view, id, mail)}
-    if mail.kind == "child":
+def settle(view: View, url: str, id: str, item: InboxItem, outcome: Outcome | None) -> Records:
+    """Return the events that end a wake. With an outcome, they also end the wake's run."""
+    run_id = run_of(id, item)
+    records = {url: _remove_item(view, id, item)}
+    if item.kind == "child":
         records[url].append(Record(awaited(run_id), id, "delete"))
     if outcome is not None:
-        _end(records, view, url, run_id, outcome, OpenRun.get(view, run_id) or mail, reported=id)
-    elif mail.kind != "child":
-        message = digest(dumps(mail.payload), 16) if mail.kind == "message" else None
-        records[url].append(OpenRun(mail.parent_run, mail.keyed, message).record(run_id))
+        _end_run(records, view, url, run_id, outcome, OpenRun.get(view, run_id) or item, reported=id)
+    elif item.kind != "child":
+        message = digest(dumps(item.payload), 16) if item.kind == "message" else None
+        records[url].append(OpenRun(item.parent_run, item.keyed, message).record(run_id))
     return records
 
 
 def cancel(view: View, url: str, run_id: str, reason: str) -> Records:
-    """The events that end a run wherever it has got to. There are none if it has ended."""
+    """Return the events that cancel a run at any stage. There are none if the run has ended."""
     outcome = Outcome("cancelled", error=Failure("Cancelled", reason))
-    progress = ActiveWake.get(view)
-    if progress and (mail := InboxItem.get(view, progress.wake)) and run_of(progress.wake, mail) == run_id:
-        return settle(view, url, progress.wake, mail, outcome)
+    active = ActiveWake.get(view)
+    if active and (item := InboxItem.get(view, active.wake)) and run_of(active.wake, item) == run_id:
+        return settle(view, url, active.wake, item, outcome)
     records: Records = {}
     if run := OpenRun.get(view, run_id):
         records[url] = []
-        _end(records, view, url, run_id, outcome, run)
-    elif (mail := InboxItem.get(view, run_id)) and mail.kind not in _NO_RUN:
-        records[url] = _take(view, run_id, mail)
-        _end(records, view, url, run_id, outcome, mail)
+        _end_run(records, view, url, run_id, outcome, run)
+    elif (item := InboxItem.get(view, run_id)) and item.kind not in _NO_RUN:
+        records[url] = _remove_item(view, run_id, item)
+        _end_run(records, view, url, run_id, outcome, item)
     elif (timer := Timer.get(view, run_id)) and timer.recurrence is None:
         records[url] = [Timer.removal(run_id)]
-        _end(records, view, url, run_id, outcome, timer.mail)
+        _end_run(records, view, url, run_id, outcome, timer.mail)
     return records
 
 
 def started(view: View) -> list[str]:
-    """The runs that have begun and not ended: those that wait for children, and the one whose turn it is."""
+    """List the runs that have begun and not ended: those that wait for children, and the current one."""
     runs = [run for run, _ in view.rows(OpenRun.TYPE)]
-    if progress := ActiveWake.get(view):
-        current: str | None = progress.wake
+    if active := ActiveWake.get(view):
+        current: str | None = active.wake
     else:
         current = None if view.size(ControlState.TYPE) else next((id for id, _ in view.rows(InboxItem.TYPE)), None)
-    if current and (mail := InboxItem.get(view, current)) and (progress or not is_void(view, current, mail)):
-        runs.append(run_of(current, mail))
+    if current and (item := InboxItem.get(view, current)) and (active or not is_void(view, current, item)):
+        runs.append(run_of(current, item))
     return list(dict.fromkeys(runs))
 
 
@@ -127,16 +131,17 @@ def is_dead(view: View, url: str) -> bool:
 
 
 def is_stopped(view: View, url: str) -> bool:
-    """Whether it is paused or dead."""
+    """Whether the entity is paused or dead."""
     return ControlState.TYPE in view.collections or (view.origin > 0 and is_dead(view, url))
 
 
 def has_work(view: View) -> bool:
+    """Whether the entity has an open run, an inbox item, a timer, a subscription or a cancel request."""
     return any(view.size(kind.TYPE) for kind in _WORK)
 
 
 def wind_up(view: View, url: str, reason: str) -> Iterator[Records]:
-    """Commits that in turn end all of an entity's runs, timers and subscriptions."""
+    """Yield commits that, in order, end all of an entity's runs, timers and subscriptions."""
     for kind in _WORK:
         for key, _ in view.rows(kind.TYPE):
             if view.get(kind.TYPE, key) is not None:
@@ -145,16 +150,16 @@ def wind_up(view: View, url: str, reason: str) -> Iterator[Records]:
                 yield records
 
 
-def _take(view: View, id: str, mail: InboxItem) -> list[Record]:
+def _remove_item(view: View, id: str, item: InboxItem) -> list[Record]:
     records = [InboxItem.removal(id)]
-    if view.size(ActiveWake.TYPE) and (progress := ActiveWake.get(view)) and progress.wake == id:
+    if view.size(ActiveWake.TYPE) and (active := ActiveWake.get(view)) and active.wake == id:
         records.append(ActiveWake.removal())
-    if mail.schedule and (timer := Timer.get(view, mail.schedule)) and timer.due is None and timer.raised == id:
-        records.append(Timer.removal(mail.schedule))
+    if item.schedule and (timer := Timer.get(view, item.schedule)) and timer.due is None and timer.raised == id:
+        records.append(Timer.removal(item.schedule))
     return records
 
 
-def _end(
+def _end_run(
     records: Records,
     view: View,
     url: str,
@@ -163,18 +168,19 @@ def _end(
     origin: OpenRun | InboxItem,
     reported: str = "",
 ) -> None:
+    """Add the events that end a run: its outcome, a report to its parent, and on failure, cancels for its children."""
     own = records[url]
     for waits in (awaited(run_id), asked(run_id)):
         for child_run, child in view.rows(waits) if view.size(waits) else ():
             if child_run != reported:
                 own.append(Record(waits, child_run, "delete"))
                 if outcome.status != "completed":
-                    signal = CancelRequest("cancel", child_run, f"the run of {url} that waited for it ended")
-                    records.setdefault(from_json(child), []).append(signal.record(f"cancel:{child_run}"))
+                    request = CancelRequest("cancel", child_run, f"the run of {url} that waited for it ended")
+                    records.setdefault(from_json(child), []).append(request.record(f"cancel:{child_run}"))
     if isinstance(origin, OpenRun):
         own.append(OpenRun.removal(run_id))
-    is_sought = origin.keyed or outcome.status != "completed"
-    own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, run_id) if is_sought else None))
+    needs_mark = origin.keyed or outcome.status != "completed"
+    own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, run_id) if needs_mark else None))
     if origin.parent_run and (parent := parent_of(url)):
         report = InboxItem("child", sender=url, parent_run=origin.parent_run, outcome=outcome)
         records[parent] = [report.record(run_id)]

@@ -40,7 +40,9 @@ CheckProgress = Callable[[int, int | None], None]
 
 _PROBLEMS_PER_STREAM = 20
 
-_RECORD_CLASSES = {cls.TYPE: cls for cls in (*StoredValue.__subclasses__(), Entry, PublishedType)}
+_RECORD_CLASSES: dict[str, type[StoredValue]] = {
+    cls.TYPE: cls for cls in (*StoredValue.__subclasses__(), Entry, PublishedType)
+}
 
 _WORK_TYPES = (InboxItem.TYPE, ActiveWake.TYPE, CancelRequest.TYPE, Subscription.TYPE, Timer.TYPE)
 
