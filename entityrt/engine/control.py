@@ -72,6 +72,7 @@ class Control:
         streams = await self.kill(url) + (await self._dbs_made_under(url) if dbs else [])
         cached = await self._services.views.open(url)  # This keeps the view cached for the plan.
         await self._services.writer.commit(partial(self._plan_erasure, cached.stream, streams))
+        await self._services.store.purge()
         return streams
 
     def _plan_erasure(self, url: str, streams: Collection[str], draft: Draft) -> Commit:
@@ -91,6 +92,7 @@ class Control:
         result = await self._services.writer.commit(lambda _: Commit(erasure, self._services.env.clock.now()))
         if isinstance(result, Refusal):
             raise DbNotFound(f"No db {stream.removeprefix(DB)!r} to delete. It was never made, or is deleted already.")
+        await self._services.store.purge()
         return [stream]
 
     async def retry(self, url: str, run: str) -> str:

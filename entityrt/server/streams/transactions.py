@@ -105,17 +105,21 @@ async def commit(node: LocalNode, name: str, decide: Callable[[StreamTransaction
     An error that `decide` raises is also checked against the store first, since it may rest on a stale view.
     """
     result: T | EntityRTError
+    erases = False
 
     def plan(view_of: ViewOf) -> Commit:
-        nonlocal result
+        nonlocal result, erases
         transaction = StreamTransaction(view_of, node.now())
         try:
             result = decide(transaction)
         except EntityRTError as error:
             result = error
+        erases = any(record is ERASURE for part in transaction.appends.values() for record in part.records)
         return Commit(transaction.appends, transaction.now)
 
     await node.commit(PREFIX + name, plan)
+    if erases:
+        await node.store.purge()
     if isinstance(result, EntityRTError):
         raise result
     return result
