@@ -80,4 +80,17 @@ def application(levers):
         for number in range(ctx.wake.payload):
             await ctx.spawn("pad", str(number))
 
+    @registry.define("mapper")
+    async def mapper(ctx):
+        """Starts a map-reduce's children, which each write to a db of their own and say a lot."""
+        for number in range(ctx.wake.payload):
+            id = f"summarize-quarterly-report-chunk-{number:03}-of-the-archive"
+            await ctx.spawn("chunk", id, initial_message=number)
+
+    @registry.define("chunk")
+    async def chunk(ctx):
+        await ctx.mkdb(f"part-{ctx.wake.payload}", Stock)
+        for word in range(200):
+            ctx.emit("agent:text", {"text": f"w{word} "})
+
     return registry

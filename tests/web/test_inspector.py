@@ -1,15 +1,21 @@
 """The inspector, as someone uses it to understand what happened."""
 
 import re
+from typing import get_args
 
 import pytest
 
 from entityrt import db
+from entityrt.history.listing import EntityStatus
 from tests.web.expecting import expect
 
 pytestmark = pytest.mark.web
 
 HOSTILE = "<script>window.hacked = 1</script><img src=x onerror='window.hacked = 1'>"
+
+OVERFLOWING = """[...document.querySelectorAll("html, .page, .heading, .masthead, .card > header")]
+    .filter((node) => node.scrollWidth > node.clientWidth + 1)
+    .map((node) => `${node.parentNode.className} ${node.className}`)"""
 
 
 async def write_notes(runtime):
@@ -152,3 +158,68 @@ async def test_a_broken_link_says_what_is_wrong(page, address, runtime, place, t
     await write_notes(runtime)
     await page.goto(f"{address}/#{place}")
     await expect(page.get_by_role("main")).to_contain_text(text)
+
+
+async def test_a_wide_tree_says_what_is_hidden_and_its_children_can_be_told_apart(page, address, runtime, tmp_path):
+    await runtime.call("/mapper/m", 45)
+    await runtime.idle()
+    await page.goto(f"{address}/#/mapper/m")
+    await expect(page.locator(".collections")).to_contain_text("15 more dbs not shown")
+    await expect(page.locator(".output")).to_contain_text("The output of 22 more entities is not shown")
+    for width in (1440, 1000, 760, 400):
+        await page.set_viewport_size({"width": width, "height": 900})
+        await page.screenshot(path=tmp_path / f"{width}.png")
+        assert await page.evaluate(OVERFLOWING) == []
+    for name in (page.get_by_role("treeitem").nth(3), page.locator(".lane").nth(3)):
+        await expect(name.locator(".distinct")).to_have_text(re.compile(r"^\d{3}$"))
+        await name.scroll_into_view_if_needed()
+        await expect(name.locator(".distinct")).to_be_in_viewport(ratio=0.9)
+
+    await page.locator(".output").get_by_role("button", name="Show more").click()
+    await expect(page.locator(".output")).to_contain_text("Earlier output is not shown")
+    await page.locator(".output").get_by_role("button", name="Show more").click()
+    await expect(page.locator(".turn")).to_have_count(46)
+    await expect(page.locator(".chips button")).to_have_text(list(get_args(EntityStatus)))
+
+
+async def test_a_long_value_can_be_read_whole_and_a_late_edit_is_in_sight(page, address, runtime, tmp_path):
+    for ending in ("the old ending", "a new finish"):
+        await runtime.call("/pad/p", {"key": "a", "text": "lorem ipsum " * 500 + ending})
+    await page.goto(f"{address}/#/pad/p")
+    await expect(page.locator("td.changed del")).to_contain_text("the old ending")
+    await expect(page.locator("td.changed div > .value")).to_have_text("…m lorem ipsum a new finish")
+    await rows(page, "notes").click()
+    await expect(page.locator(".why ins")).to_contain_text("a new finish")
+    await page.screenshot(path=tmp_path / "edit.png")
+    await page.get_by_role("button", name="Show all 6,014 characters").click()
+    await expect(page.locator(".why > section").last.locator("dd").last).to_contain_text("the old ending")
+
+
+async def test_a_row_filter_is_in_sight_for_as_long_as_it_applies(page, address, runtime):
+    await write_notes(runtime)
+    await page.goto(f"{address}/#/pad/p")
+    await page.get_by_label("Filter rows").fill("third")
+    await page.get_by_title("Overview").click()
+    await expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
+    await page.go_back()
+    await expect(page.get_by_label("Filter rows")).to_have_value("third")
+
+
+async def test_a_link_to_an_old_moment_has_a_slider_that_why_follows(page, address, runtime):
+    for number in range(140):
+        await runtime.send("/pad/p", {"key": "a", "text": f"v{number}"})
+    await runtime.idle()
+    txids = [event.txid async for event in runtime.events("/pad/p") if event.key == "a"]
+    await page.goto(f"{address}/#/pad/p?at={txids[4]}&tab=why&collection=notes&key=a")
+    await expect(page.get_by_role("slider")).to_have_attribute("aria-valuetext", re.compile("Change 5 of"))
+    await expect(page.locator(".why > header")).to_contain_text("5 writes")
+    await page.get_by_role("button", name="Next change").click()
+    await expect(page.locator(".why ins").first).to_have_text("v5")
+
+    last = int(await page.get_by_role("slider").get_attribute("max"))
+    await page.get_by_role("slider").press("End")
+    await expect(page.locator(".why > header")).to_contain_text(f"{last} writes")
+    await page.get_by_role("button", name="Next change").click()
+    await expect(page.get_by_role("slider")).not_to_have_attribute("max", str(last))
+    await page.get_by_role("slider").press("Home")
+    await expect(page.locator(".details")).to_contain_text("Not written yet")

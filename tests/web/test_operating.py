@@ -141,3 +141,54 @@ async def test_ten_thousand_entities_cost_the_page_only_the_rows_in_sight(page, 
         await expect(page.get_by_text("9,977 more lanes not shown")).to_be_visible()
         assert await page.locator("*").count() < 2000
         assert sum(question.count("/crowd/all/pad/") for question in asked) < 1000
+
+
+async def test_a_message_that_is_sent_again_after_a_lost_reply_arrives_once_as_typed(page, address, runtime):
+    async def lose_reply(route):
+        await route.fetch()
+        await route.abort()
+
+    await runtime.spawn("pad", "p")
+    await page.goto(f"{address}/#/pad/p")
+    await page.route("**/v1/send/**", lose_reply, times=1)
+    for sent in (1, 2):
+        await page.get_by_role("button", name="Send").click()
+        await page.get_by_label("Payload").fill("[1.0, 2]")
+        await page.keyboard.press("Control+Enter")
+        if sent == 1:
+            await expect(page.get_by_role("alert")).to_contain_text("may have arrived")
+            await page.keyboard.press("Control+Enter")
+        await expect(page.get_by_role("dialog")).to_have_count(0)
+        await runtime.idle()
+        inbox = [event async for event in runtime.events("/pad/p") if event.type == "entityrt:inbox" and event.data]
+        assert [repr(event.value["payload"]) for event in inbox[1:]] == ["[1.0, 2]"] * sent
+
+
+async def test_spawn_and_cancel_say_what_really_happened(page, address, runtime):
+    await runtime.spawn("refund", "r")
+    await runtime.idle()
+    await page.goto(address)
+    await page.get_by_role("button", name="Spawn refund").click()
+    await page.get_by_label("Id", exact=True).fill("r")
+    await page.keyboard.press("Control+Enter")
+    await expect(page.locator(".notice")).to_contain_text("already exists")
+    for notice in ("Cancelled 1 run", "has no open runs"):
+        await page.get_by_role("button", name="More").click()
+        await page.get_by_role("button", name="Cancel open runs").click()
+        await page.get_by_role("dialog").get_by_role("button", name="Cancel runs").click()
+        await expect(page.locator(".notice")).to_contain_text(notice)
+        await runtime.idle()
+
+
+async def test_the_token_leaves_the_address_and_the_page_says_when_it_stops_working(page, runtime):
+    async with listening(create_app(runtime, token="old")) as address:
+        await page.goto(f"{address}/?token=old#/pad/p")
+        await expect(page.locator(".connection")).to_have_text("Live")
+        assert page.url == f"{address}/#/pad/p"
+    async with listening(create_app(runtime, token="new"), port=int(address.rpartition(":")[2])):
+        await page.get_by_role("button", name="Sign in again").click()
+        await page.get_by_label("token").fill("new")
+        await page.keyboard.press("Enter")
+        await page.get_by_role("button", name="Sign out").click()
+        await expect(page.get_by_label("token")).to_be_visible()
+        assert await page.context.cookies() == []

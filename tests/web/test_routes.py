@@ -6,6 +6,7 @@ import pytest
 
 from entityrt import Runtime, limits
 from entityrt.server import Identity, create_app
+from entityrt.server.inspector import output
 from tests.server.wire import client_of
 from tests.web.application import application
 
@@ -126,7 +127,7 @@ async def test_text_from_an_attempt_that_was_cut_off_is_marked(levers, location)
             answer = await client_of(create_app(runtime)).post(
                 "/inspector/api/output", json={"sources": ["/speaker/s"]}
             )
-    (turn,) = answer.json()
+    (turn,) = answer.json()["wakes"]
     assert [(line["value"], line["superseded"]) for line in turn["lines"]] == [("Half a ", True), ("Half a ", False)]
 
 
@@ -148,4 +149,34 @@ async def test_history_that_is_gone_is_said_to_be_and_the_rest_still_shows(ask, 
     (lane,) = (await ask("timeline", source="/pad/p"))["lanes"]
     assert await shown_rows(ask, marked=lane["changes"][-1]["at"]["txid"]) == rows
     assert await shown_rows(ask, at=then, marked=then) is None
-    assert (await ask("output", sources=["/pad/p"]))[-1]["message"]["payload"]["key"] == "new"
+    assert (await ask("output", sources=["/pad/p"]))["wakes"][-1]["message"]["payload"]["key"] == "new"
+
+
+async def test_output_is_whole_however_many_entities_share_it_and_says_when_there_is_more(ask, runtime):
+    await runtime.call("/mapper/m", 45)
+    await runtime.idle()
+    timeline = await ask("timeline", source="/mapper/m")
+    assert (timeline["hidden_below"], len(timeline["hidden_neighbours"])) == (22, 15)
+    lanes = (await ask("timeline", source="/mapper/m", scale=16))["lanes"]
+    entities = [lane["source"] for lane in lanes if lane["source"].startswith("/")]
+    latest, whole = [await ask("output", sources=entities, scale=scale) for scale in (1, 4)]
+
+    assert (len(latest["wakes"]), len(whole["wakes"]), whole["earlier"]) == (40, 46, None)
+    assert latest["earlier"] == whole["wakes"][5]["txid"]
+    assert sorted(wake["message"]["payload"] for wake in whole["wakes"]) == list(range(46))
+    assert {len(wake["lines"][0]["value"].split()) for wake in whole["wakes"][1:]} == {200}
+
+
+async def test_a_wake_with_too_much_output_says_that_its_start_is_cut(ask, runtime, monkeypatch):
+    monkeypatch.setattr(output, "_EVENTS_PER_WAKE", 100)
+    await runtime.call("/chunk/c", 1)
+    cut, whole = [await ask("output", sources=["/chunk/c"], scale=scale) for scale in (1, 4)]
+    assert (cut["wakes"][0]["is_cut"], cut["earlier"] is None) == (True, False)
+    assert (whole["wakes"][0]["is_cut"], whole["earlier"]) == (False, None)
+
+
+async def test_only_the_token_itself_is_exchanged_for_the_cookie(runtime):
+    client = client_of(create_app(runtime, token="secret", auth=lambda request: Identity("ada", operator=True)))
+    assert "set-cookie" not in (await client.post("/inspector/api/sign-in")).headers
+    headers = {"authorization": "Bearer secret", "origin": "https://localhost"}
+    assert "Secure" in (await client.post("/inspector/api/sign-in", headers=headers)).headers["set-cookie"]

@@ -1,4 +1,4 @@
-"""Telling an open page which streams have grown."""
+"""The event stream that tells an open page which entities and dbs have new events."""
 
 from collections.abc import AsyncGenerator, Iterable
 
@@ -6,38 +6,33 @@ import anyio
 from pydantic_core import to_json
 
 from entityrt.clock import Notifier
-from entityrt.entities.model.urls import is_url
 from entityrt.log.tails import Tails
+from entityrt.server.inspector.timeline import is_source
 from entityrt.server.responses import sse
-from entityrt.state.schemas import DB
 
 _PAUSE = 0.08
-_MOST_NAMES = 2000
-
-
-def is_source(stream: str) -> bool:
-    return is_url(stream) or stream.startswith(DB)
+_MAX_NAMES = 2000
 
 
 async def changes(tails: Tails) -> AsyncGenerator[bytes, None]:
-    """Events that each hold a list of names, or null for "any may have", which is how it begins."""
+    """Each event lists the streams that have grown. The first is null, which means that any stream may have."""
     grown: set[str] | None = None
-    bell = Notifier()
+    notifier = Notifier()
 
-    def hear(streams: Iterable[str] | None) -> None:
+    def on_growth(streams: Iterable[str] | None) -> None:
         nonlocal grown
-        # The bound is what keeps a page that has stopped reading from costing memory.
-        if streams is None or grown is None or len(grown) > _MOST_NAMES:
+        # Without this limit, a page that has stopped reading would cost ever more memory.
+        if streams is None or grown is None or len(grown) > _MAX_NAMES:
             grown = None
         else:
             grown.update(filter(is_source, streams))
-        bell.notify()
+        notifier.notify()
 
-    with tails.watching(hear):
+    with tails.watching(on_growth):
         while not tails.closed:
             if grown == set():
-                await bell.wait()
+                await notifier.wait()
                 continue
-            news, grown = grown, set()
-            yield sse(to_json(news).decode())
+            batch, grown = grown, set()
+            yield sse(to_json(batch).decode())
             await anyio.sleep(_PAUSE)

@@ -1,24 +1,29 @@
-"""What some entities were told, said and answered, as one transcript."""
+"""The Output tab: the messages, emitted events and responses of some entities, as one transcript."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass, field
 from typing import Any
 
 from entityrt.agents import events as agent
+from entityrt.entities.model.decoding import decode, emit_key
+from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, Outcome
+from entityrt.history.causes import Causes
 from entityrt.limits import INSPECTOR_TURNS
-from entityrt.log.events import Event
-from entityrt.log.store import Store, pages
-from entityrt.server.inspector.timeline import offset_by
+from entityrt.log.events import Cause, Event
+from entityrt.log.store import Store
+from entityrt.server.inspector.timeline import head_at
 
-_EVENTS = 4000
-"""How many of the latest are read, from all the entities together."""
+_EVENTS_PER_WAKE = 4000
+"""How many of a wake's latest events are read, at a scale of 1."""
 
-_MOST_LINES = 60
+_WAKES_READ = 10 * INSPECTOR_TURNS
+"""How many wakes are read in search of those that have output, at a scale of 1."""
 
 
 @dataclass(slots=True)
-class Line:
+class OutputLine:
     """An emitted event, or all the text that one attempt at a step has streamed."""
 
     type: str
@@ -26,68 +31,91 @@ class Line:
     step: str
     attempt: int
     superseded: bool = False
+    """Whether a later attempt at the step has emitted anything."""
 
 
 @dataclass(slots=True)
-class Turn:
-    """What can be heard of one wake."""
+class WakeOutput:
+    """The message that caused one wake, what the wake emitted, and the outcome of its run."""
 
     entity: str
     wake: str
     txid: int
     time: float
-    message: InboxItem | None = None
-    lines: list[Line] = field(default_factory=list)
+    lines: list[OutputLine] = field(default_factory=list)
     outcome: Outcome | None = None
+    message: InboxItem | None = None
+    is_cut: bool = False
+    """Whether the wake's earlier events were not read."""
 
-    def hear(self, event: Event) -> None:
-        step, attempt, value = event.key.rsplit(":", 2)[0], event.attempt or 1, event.value
-        same_step = [line for line in self.lines if line.step == step]
-        for line in same_step:
-            line.superseded |= line.attempt < attempt
-        last = same_step[-1] if same_step and not same_step[-1].superseded else None
-        if event.type != agent.TEXT or not isinstance(value, dict):
-            self.lines.append(Line(event.type, value, step, attempt))
-        elif last and last.type == agent.TEXT:
+
+@dataclass(frozen=True, slots=True)
+class Transcript:
+    wakes: list[WakeOutput]
+    """Oldest first."""
+    earlier: int | None
+    """The txid up to which output is left out, if any is."""
+
+
+async def transcript(store: Store, urls: Sequence[str], until: int | None, scale: int) -> Transcript:
+    """The latest output up to a txid. `scale` multiplies every limit on how much is read."""
+    causes, shown, left_out = Causes(store), list[WakeOutput](), list[int]()
+    async with AsyncExitStack() as stack:
+        readers = {
+            url: await stack.enter_async_context(aclosing(_wakes_backwards(store, url, until, scale))) for url in urls
+        }
+        newest = {url: wake for url, reader in readers.items() if (wake := await anext(reader, None))}
+        for _ in range(scale * _WAKES_READ):
+            if not newest or len(shown) == scale * INSPECTOR_TURNS:
+                break
+            wake = newest.pop(max(newest, key=lambda url: newest[url].txid))
+            if previous := await anext(readers[wake.entity], None):
+                newest[wake.entity] = previous
+            if cause := await causes.delivery(Cause(wake.entity, wake.wake), wake.txid):
+                item = decode(cause.event, InboxItem)
+                wake.message = item if item and item.kind == "message" else None
+            if wake.message or wake.lines or wake.outcome not in (None, Outcome("completed")):
+                shown.append(wake)
+            if wake.is_cut:
+                left_out.append(wake.txid - 1)
+    left_out += [wake.txid for wake in newest.values()]
+    return Transcript(shown[::-1], max(left_out, default=None))
+
+
+async def _wakes_backwards(store: Store, url: str, until: int | None, scale: int) -> AsyncGenerator[WakeOutput, None]:
+    """An entity's wakes, newest first. It stops after a wake that has too many events to read whole."""
+    wake, events = None, list[Event]()
+    async with aclosing(events_backwards(store, url, await head_at(store, url, until))) as backwards:
+        async for event in backwards:
+            # A run that an operator ended has an outcome which no wake wrote. The outcome's key is the run's id.
+            writer = event.wake if event.entity == url else event.key if event.type == Outcome.TYPE else None
+            if writer is None:
+                continue
+            if wake is not None and (writer != wake or len(events) == scale * _EVENTS_PER_WAKE):
+                yield _output_of(url, wake, events[::-1], is_cut=writer == wake)
+                if writer == wake:
+                    return
+                events = []
+            wake = writer
+            events.append(event)
+    if wake is not None:
+        yield _output_of(url, wake, events[::-1], is_cut=False)
+
+
+def _output_of(url: str, wake: str, events: Sequence[Event], *, is_cut: bool) -> WakeOutput:
+    output = WakeOutput(url, wake, events[0].txid, events[0].time, is_cut=is_cut)
+    last_of_step: dict[str, OutputLine] = {}
+    for event in events:
+        output.outcome = decode(event, Outcome) or output.outcome
+        if event.op != "emit":
+            continue
+        (step, attempt, _), value = emit_key(event), event.value
+        is_text, last = event.type == agent.TEXT and isinstance(value, dict), last_of_step.get(step)
+        if is_text and last and (last.type, last.attempt) == (agent.TEXT, attempt):
             last.value = f"{last.value}{value.get('text', '')}"
         else:
-            self.lines.append(Line(agent.TEXT, value.get("text", ""), step, attempt))
-        del self.lines[:-_MOST_LINES]
-
-
-async def output(store: Store, urls: Sequence[str], until: int | None) -> list[Turn]:
-    """The latest turns up to a txid, oldest first."""
-    turns = []
-    for url in urls:
-        head = await offset_by(store, url, until)
-        latest = pages(store, url, max(0, head - _EVENTS // len(urls)), until=head)
-        turns += _turns(url, [event async for page in latest for event in page])
-    return sorted(turns, key=lambda turn: turn.txid)[-INSPECTOR_TURNS:]
-
-
-def _turns(url: str, events: Sequence[Event]) -> list[Turn]:
-    turns: dict[str, Turn] = {}
-    mails: dict[str, str] = {}
-
-    def turn_of(wake: str, event: Event) -> Turn:
-        if wake not in turns:
-            turns[wake] = Turn(url, wake, event.txid, event.time)
-        return turns[wake]
-
-    for event in events:
-        if event.op == "emit" and event.wake:
-            turn_of(event.wake, event).hear(event)
-        elif event.type == InboxItem.TYPE and event.data:
-            mails[event.key] = event.data
-        elif event.type == Outcome.TYPE and event.data:
-            turn_of(event.wake or event.key, event).outcome = Outcome.load(event.data)
-        elif event.wake in mails:
-            turn_of(event.wake, event)
-    heard = []
-    for turn in list(turns.values())[-2 * INSPECTOR_TURNS :]:
-        mail = InboxItem.load(mails[turn.wake]) if turn.wake in mails else None
-        if mail and mail.kind == "message":
-            turn.message = mail
-        if turn.message or turn.lines or (turn.outcome and turn.outcome != Outcome("completed")):
-            heard.append(turn)
-    return heard
+            last_of_step[step] = OutputLine(event.type, value.get("text", "") if is_text else value, step, attempt)
+            output.lines.append(last_of_step[step])
+    for line in output.lines:
+        line.superseded = line.attempt < last_of_step[line.step].attempt
+    return output

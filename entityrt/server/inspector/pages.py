@@ -1,4 +1,4 @@
-"""The page and its files."""
+"""The routes that serve the inspector's page, its sign-in page and their static files."""
 
 from pathlib import Path
 

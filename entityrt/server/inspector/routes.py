@@ -1,25 +1,28 @@
-"""What the page asks for. These routes are its own, and change with it.
+"""The routes that the inspector's page calls. They are not a public API, and change with the page.
 
-They only read, but take POST, because a question can name more sources than an address has room for.
+Even those that only read take POST, because a query can name more sources than a URL has room for.
 """
 
 from collections.abc import AsyncIterator
 from functools import partial
 from heapq import nlargest
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, Field
+from starlette.responses import Response
 
 from entityrt.entities.model.loading import stream_info
-from entityrt.entities.model.urls import is_url
+from entityrt.entities.model.urls import is_url, url_for
 from entityrt.history.listing import EntityInfo, EntityStatus
-from entityrt.history.results import FailedRun, TypeInfo, WakeInfo, Why
+from entityrt.history.results import TypeInfo, WakeInfo, Why
 from entityrt.limits import INSPECTOR_FAILURES, INSPECTOR_MATCHES, INSPECTOR_ROWS, INSPECTOR_SOURCES
 from entityrt.log.store import Store, StreamInfo, all_streams
+from entityrt.server.entities import NamedSpawnBody
+from entityrt.server.errors import HttpError
 from entityrt.server.inspector.changes import changes
-from entityrt.server.inspector.output import Turn, output
-from entityrt.server.inspector.tables import Choice, Tables, tables
-from entityrt.server.inspector.timeline import Timeline, timeline
+from entityrt.server.inspector.output import Transcript, transcript
+from entityrt.server.inspector.tables import RowFilter, SourceTables, row_writes, tables
+from entityrt.server.inspector.timeline import InspectorTimeline, timeline, timeline_around
 from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream
 from entityrt.server.routing import Routes
@@ -28,58 +31,70 @@ from entityrt.state.schemas import DB
 routes = Routes("inspector", "operators", prefix="/inspector/api")
 
 _RECENT = 12
+_WRITES = 100
 
 Txid = Annotated[int, Field(ge=0, lt=2**63)]
+Scale = Annotated[int, Field(ge=1, le=16)]
+"""Multiplies the limits on what is shown. The page raises it when the user asks for more."""
 
 
-class Listing(BaseModel):
+class SourcesBody(BaseModel):
     limit: int = Field(ge=1, le=INSPECTOR_SOURCES)
 
 
-class OfStatus(BaseModel):
+class StatusBody(BaseModel):
     status: EntityStatus
     among: list[str] | None = None
     """The sources that have changed since the page searched them all."""
 
 
-class Below(BaseModel):
+class FailuresBody(BaseModel):
     under: str | None = None
+    scale: Scale = 1
 
 
-class One(BaseModel):
+class SourceBody(BaseModel):
     source: str
 
 
-class Several(BaseModel):
+class SourceListBody(BaseModel):
     sources: list[str] = Field(max_length=1000)
     at: Txid | None = None
 
 
-class Stretch(One):
+class TimelineBody(SourceBody):
     until: Txid | None = None
+    around: Txid | None = None
+    scale: Scale = 1
 
 
-class Rows(Several):
+class OutputBody(SourceListBody):
+    scale: Scale = 1
+
+
+class TablesBody(SourceListBody):
     marked: Txid | None = None
     text: str = ""
     most: int = Field(ge=1, le=INSPECTOR_ROWS)
 
 
-class OneRow(One):
+class WhyBody(SourceBody):
     collection: str
     key: str
+    at: Txid | None = None
+    scale: Scale = 1
 
 
-class OneWake(One):
+class WakeBody(SourceBody):
     wake: str
     near: Txid | None = None
 
 
-class Wakes(One):
+class ReplayWakesBody(SourceBody):
     wake: str | None = None
 
 
-class About(One):
+class EntityBody(SourceBody):
     tokens: bool
 
 
@@ -89,7 +104,7 @@ async def follow(request: HttpRequest) -> EventStream:
 
 
 @routes.on("POST", "/sources", documented=False)
-async def list_sources(request: HttpRequest, body: Listing) -> dict[str, Any]:
+async def list_sources(request: HttpRequest, body: SourcesBody) -> dict[str, Any]:
     found: list[StreamInfo] = []
     async for info in _sources(request.node.store):
         if len(found) > body.limit:
@@ -99,6 +114,8 @@ async def list_sources(request: HttpRequest, body: Listing) -> dict[str, Any]:
         "sources": [info.name for info in found[: body.limit]],
         "recent": [info.name for info in nlargest(_RECENT, found, key=lambda info: info.updated)],
         "more": len(found) > body.limit,
+        "statuses": get_args(EntityStatus),
+        "signed_in": request.shared.access.is_signed_in(request),
     }
 
 
@@ -109,7 +126,7 @@ async def _sources(store: Store) -> AsyncIterator[StreamInfo]:
 
 
 @routes.on("POST", "/summaries", documented=False)
-async def summarise(request: HttpRequest, body: Several) -> dict[str, Any]:
+async def summarise(request: HttpRequest, body: SourceListBody) -> dict[str, Any]:
     """What a row of the tree shows. Sources that do not exist are left out."""
     entities = await request.runtime.history.describe(filter(is_url, body.sources))
     dbs = [await stream_info(request.node.store, source) for source in body.sources if not is_url(source)]
@@ -121,7 +138,7 @@ def _summary(it: EntityInfo) -> dict[str, Any]:
 
 
 @routes.on("POST", "/with-status", documented=False)
-async def with_status(request: HttpRequest, body: OfStatus) -> list[str]:
+async def with_status(request: HttpRequest, body: StatusBody) -> list[str]:
     history = request.runtime.history
     if body.among is None:
         entities = (await history.entities(status=body.status, limit=INSPECTOR_MATCHES)).entities
@@ -131,8 +148,10 @@ async def with_status(request: HttpRequest, body: OfStatus) -> list[str]:
 
 
 @routes.on("POST", "/failures", documented=False)
-async def list_failures(request: HttpRequest, body: Below) -> list[FailedRun]:
-    return await request.runtime.history.failures(body.under, limit=INSPECTOR_FAILURES)
+async def list_failures(request: HttpRequest, body: FailuresBody) -> dict[str, Any]:
+    limit = body.scale * INSPECTOR_FAILURES
+    runs = await request.runtime.history.failures(body.under, limit=limit + 1)
+    return {"runs": runs[:limit], "more": len(runs) > limit}
 
 
 @routes.on("POST", "/types", documented=False)
@@ -141,38 +160,69 @@ async def list_types(request: HttpRequest) -> list[TypeInfo]:
 
 
 @routes.on("POST", "/entity", documented=False)
-async def describe(request: HttpRequest, body: About) -> EntityInfo:
+async def describe(request: HttpRequest, body: EntityBody) -> EntityInfo:
     return await request.runtime.history.entity(body.source, tokens=body.tokens)
 
 
 @routes.on("POST", "/timeline", documented=False)
-async def draw(request: HttpRequest, body: Stretch) -> Timeline:
-    return await timeline(request.node.store, body.source, body.until)
+async def get_timeline(request: HttpRequest, body: TimelineBody) -> InspectorTimeline:
+    if body.around is not None:
+        return await timeline_around(request.node.store, body.source, body.around, body.scale)
+    return await timeline(request.node.store, body.source, body.until, body.scale)
 
 
 @routes.on("POST", "/tables", documented=False)
-async def tabulate(request: HttpRequest, body: Rows) -> list[Tables]:
-    choice = Choice(body.text, body.most)
+async def get_tables(request: HttpRequest, body: TablesBody) -> list[SourceTables]:
+    choice = RowFilter(body.text, body.most)
     return [await tables(request.runtime, source, body.at, body.marked, choice) for source in body.sources]
 
 
 @routes.on("POST", "/output", documented=False)
-async def transcribe(request: HttpRequest, body: Several) -> list[Turn]:
-    return await output(request.node.store, body.sources, body.at)
+async def get_output(request: HttpRequest, body: OutputBody) -> Transcript:
+    return await transcript(request.node.store, body.sources, body.at, body.scale)
 
 
 @routes.on("POST", "/wake", documented=False)
-async def describe_wake(request: HttpRequest, body: OneWake) -> WakeInfo:
+async def describe_wake(request: HttpRequest, body: WakeBody) -> WakeInfo:
     return await request.runtime.history.wake(body.source, body.wake, near=body.near)
 
 
 @routes.on("POST", "/why", documented=False)
-async def explain(request: HttpRequest, body: OneRow) -> Why:
-    return await request.runtime.history.why(body.source, body.collection, body.key)
+async def explain(request: HttpRequest, body: WhyBody) -> Why | None:
+    return await row_writes(request.runtime, body.source, body.collection, body.key, body.at, body.scale * _WRITES)
 
 
 @routes.on("POST", "/replay", documented=False)
-async def replay(request: HttpRequest, body: Wakes) -> dict[str, Any]:
+async def replay(request: HttpRequest, body: ReplayWakesBody) -> dict[str, Any]:
     report = await request.runtime.replay(body.source, wake=body.wake, tree=body.wake is None)
-    told = [wake for wake in report.wakes if wake.verdict != "match" or wake.error]
-    return {"summary": report.summary, "matches": report.matches, "wakes": told, "notes": report.notes}
+    unmatched = [wake for wake in report.wakes if wake.verdict != "match" or wake.error]
+    return {"summary": report.summary, "matches": report.matches, "wakes": unmatched, "notes": report.notes}
+
+
+@routes.on("POST", "/spawn", documented=False)
+async def spawn(request: HttpRequest, body: NamedSpawnBody) -> dict[str, Any]:
+    """Like `/v1/spawn`, but it also says whether the entity was there already."""
+    existed = (await request.node.view(url_for(body.type, body.id))).exists
+    return {"url": await request.runtime.spawn(body.type, body.id, body.args), "existed": existed}
+
+
+@routes.on("POST", "/cancel", documented=False)
+async def cancel(request: HttpRequest, body: SourceBody) -> list[str]:
+    """Like `/v1/cancel`, but it returns the runs that were cancelled."""
+    return await request.runtime.cancel(body.source)
+
+
+@routes.on("POST", "/sign-in", documented=False)
+async def sign_in(request: HttpRequest) -> Response:
+    """Exchange the token in the Authorization header for the cookie."""
+    response, offered = Response(None, 204), request.fields.get("authorization", "").partition(" ")[2]
+    if not request.shared.access.sign_in(request, response, offered.strip()):
+        raise HttpError(401, "Send the server's token as `Authorization: Bearer TOKEN`.")
+    return response
+
+
+@routes.on("POST", "/sign-out", documented=False)
+async def sign_out(request: HttpRequest) -> Response:
+    response = Response(None, 204)
+    request.shared.access.sign_out(request, response)
+    return response

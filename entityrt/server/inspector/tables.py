@@ -1,13 +1,17 @@
-"""Collections as one commit left them, cut to what a page can show, with what another commit changed."""
+"""The Collections and Why tabs: a source's rows at some commit, and the writes to one row up to that commit."""
 
 from contextlib import suppress
 from dataclasses import dataclass
+from os.path import commonprefix
 from typing import Any
 
 from pydantic_core import from_json
 
-from entityrt.errors import HistoryGone
+from entityrt.errors import HistoryGone, RowNotFound, UnknownCollection
+from entityrt.history.lookup import find
+from entityrt.history.results import Why
 from entityrt.history.schemas import Schemas
+from entityrt.history.states import why
 from entityrt.limits import INSPECTOR_FIELD_LENGTH
 from entityrt.log.events import Operation
 from entityrt.log.store import Store, pages
@@ -16,9 +20,12 @@ from entityrt.runtime import Runtime
 from entityrt.state.values import dumps
 from entityrt.state.views import View
 
+_CONTEXT = 200
+"""Characters that are kept before the first difference in a long field."""
+
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class TableRow:
     key: str
     value: Any
     """For a deleted row, what it held."""
@@ -27,31 +34,31 @@ class Row:
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class CollectionTable:
     name: str
     size: int
-    rows: list[Row]
+    rows: list[TableRow]
     more: bool
 
 
 @dataclass(frozen=True, slots=True)
-class Tables:
+class SourceTables:
     source: str
-    tables: list[Table]
+    tables: list[CollectionTable]
     gone: bool = False
     """Whether that part of its history was pruned or deleted."""
 
 
 @dataclass(frozen=True, slots=True)
-class Choice:
+class RowFilter:
     """Which rows to show: up to `most` in each collection, of those whose key or JSON holds `text`."""
 
     text: str
     most: int
 
 
-async def tables(runtime: Runtime, source: str, at: int | None, marked: int | None, choice: Choice) -> Tables:
-    """`at` and `marked` are txids. With no `at`, the rows are the present ones."""
+async def tables(runtime: Runtime, source: str, at: int | None, marked: int | None, wanted: RowFilter) -> SourceTables:
+    """The rows after the commit `at`, or now, with those marked that the commit `marked` wrote. Both are txids."""
     node = runtime.node
     store = node.store
     present = await node.view(source)
@@ -59,25 +66,39 @@ async def tables(runtime: Runtime, source: str, at: int | None, marked: int | No
         offset = present.offset if at is None else await _offset_at(store, source, at)
         view = await node.view_at(source, offset)
     except HistoryGone:
-        return Tables(source, [], gone=True)
-    before, written = await _commit(node, source, marked)
+        return SourceTables(source, [], gone=True)
+    before, written = await _written_by(node, source, marked)
     schemas = await Schemas(store, runtime.registry).load()
     shown = []
     for name, type in (await schemas.types(source, view)).items():
-        rows, more = _rows(type, view, before, {key for its, key in written if its == type}, choice)
-        shown.append(Table(name, view.size(type), rows, more))
-    return Tables(source, shown)
+        rows, more = _rows(type, view, before, {key for its, key in written if its == type}, wanted)
+        shown.append(CollectionTable(name, view.size(type), rows, more))
+    return SourceTables(source, shown)
+
+
+async def row_writes(
+    runtime: Runtime, source: str, collection: str, key: str, at: int | None, limit: int
+) -> Why | None:
+    """The last writes to a row up to the commit `at`, or None if the row's first write came later."""
+    store = runtime.node.store
+    info, schemas = await find(store, source), await Schemas(store, runtime.registry).load()
+    if at is not None:
+        with suppress(RowNotFound, UnknownCollection):
+            then = info._replace(head=await _offset_at(store, info.name, at))
+            return await why(store, schemas, then, collection, key, limit)
+    now = await why(store, schemas, info, collection, key, limit if at is None else 1)  # It raises for a wrong name.
+    return now if at is None else None
 
 
 async def _offset_at(store: Store, source: str, txid: int) -> int:
-    """The store answers with the base for any commit that was pruned, though the base may hold later ones."""
+    """The offset just after a commit. For a pruned commit the store gives the base, which may hold later ones."""
     offset = await store.offset_at(source, txid)
     if offset and (kept := await store.read(source, offset - 1, limit=1)) and kept[0].txid > txid + 1:
         raise HistoryGone(f"The history of {source} before txid {kept[0].txid} is gone.")
     return offset
 
 
-async def _commit(node: LocalNode, source: str, txid: int | None) -> tuple[View, set[tuple[str, str]]]:
+async def _written_by(node: LocalNode, source: str, txid: int | None) -> tuple[View, set[tuple[str, str]]]:
     """The view that a commit found, and the type and key of each row that it wrote."""
     if txid is None:
         return View(), set()
@@ -90,36 +111,45 @@ async def _commit(node: LocalNode, source: str, txid: int | None) -> tuple[View,
     return View(), set()
 
 
-def _rows(type: str, view: View, before: View, changed: set[str], choice: Choice) -> tuple[list[Row], bool]:
+def _rows(type: str, view: View, before: View, changed: set[str], wanted: RowFilter) -> tuple[list[TableRow], bool]:
     """The first rows, the changed ones wherever they are, and whether any are left out."""
     found = list(view.rows(type))
     for key in sorted(changed):
         if view.get(type, key) is None and (deleted := before.get(type, key)):
             found.append((key, deleted))
-    if text := choice.text.casefold():
+    if text := wanted.text.casefold():
         found = [(key, data) for key, data in found if text in key.casefold() or text in data.casefold()]
-    changed_further_down = [(key, data) for key, data in found[choice.most :] if key in changed]
-    kept = found[: choice.most] + changed_further_down[: choice.most]
+    changed_further_down = [(key, data) for key, data in found[wanted.most :] if key in changed]
+    kept = found[: wanted.most] + changed_further_down[: wanted.most]
     rows = [_row(key, view.get(type, key), before.get(type, key) if key in changed else data) for key, data in kept]
     return rows, len(kept) < len(found)
 
 
-def _row(key: str, new: str | None, old: str | None) -> Row:
+def _row(key: str, new: str | None, old: str | None) -> TableRow:
     if new is None:
-        return Row(key, old and _value(old), "delete")
+        return TableRow(key, old and _clipped_row(old), "delete")
     if old is None:
-        return Row(key, _value(new), "insert")
-    return Row(key, _value(new)) if new == old else Row(key, _value(new), "update", _value(old))
+        return TableRow(key, _clipped_row(new), "insert")
+    if new == old:
+        return TableRow(key, _clipped_row(new))
+    return TableRow(key, _clipped_row(new, old), "update", _clipped_row(old, new))
 
 
-def _value(data: str) -> Any:
-    """A row may weigh megabytes, of which a cell shows the beginning."""
+def _clipped_row(data: str, other_version: str = "{}") -> Any:
+    """A row may hold megabytes. Keep the start of each long field, or the part where the other version differs."""
     row = from_json(data)
-    if len(data) <= INSPECTOR_FIELD_LENGTH or not isinstance(row, dict):
+    if max(len(data), len(other_version)) <= INSPECTOR_FIELD_LENGTH or not isinstance(row, dict):
         return row
-    return {name: _clipped(field) for name, field in row.items()}
+    other = from_json(other_version)
+    return {name: _clipped(field, other.get(name) if isinstance(other, dict) else None) for name, field in row.items()}
 
 
-def _clipped(value: Any) -> Any:
-    text = value if isinstance(value, str) else dumps(value)
-    return value if len(text) <= INSPECTOR_FIELD_LENGTH else f"{text[:INSPECTOR_FIELD_LENGTH]}…"
+def _clipped(value: Any, other_version: Any) -> Any:
+    text, other = (each if isinstance(each, str) else dumps(each) for each in (value, other_version))
+    if max(len(text), len(other)) <= INSPECTOR_FIELD_LENGTH:
+        return value
+    start = 0 if text == other else max(0, len(commonprefix([text, other])) - _CONTEXT)  # noqa: RUF071
+    end = start + INSPECTOR_FIELD_LENGTH
+    if not start and end >= len(text):
+        return value
+    return f"{'…' if start else ''}{text[start:end]}{'…' if end < len(text) else ''}"

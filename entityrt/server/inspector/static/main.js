@@ -1,11 +1,11 @@
-import { learn } from "./core/directory.js";
+import { directory, learn } from "./core/directory.js";
 import { h, patch } from "./core/dom.js";
 import { drawWith, redraw } from "./core/frames.js";
 import { connection, listen } from "./core/live.js";
 import { place } from "./core/place.js";
 import { forgetUnused, invalidate } from "./core/queries.js";
-import { address } from "./core/server.js";
-import { overlays } from "./views/dialogs.js";
+import { address, call, removeTokenFromAddress, session } from "./core/server.js";
+import { overlays, notify } from "./views/dialogs.js";
 import { iconButton } from "./views/icons.js";
 import { pressShortcut, showShortcuts } from "./views/keys.js";
 import { overview } from "./views/overview.js";
@@ -25,6 +25,16 @@ function switchTheme() {
   localStorage.setItem(THEME, root.dataset.theme);
 }
 
+const signOut = () => call("sign-out", {}).then(() => location.reload(), notify);
+
+const signInAgain = () =>
+  h(
+    ".refused",
+    { role: "alert" },
+    h("p", "The server no longer accepts your token or sign-in, so this page is out of date."),
+    h("button.primary", { onclick: () => location.reload() }, "Sign in again"),
+  );
+
 const masthead = () =>
   h(
     "header.masthead",
@@ -41,8 +51,10 @@ const masthead = () =>
     ),
     iconButton("theme", "Light or dark", { onclick: switchTheme, "data-key": "t" }),
     iconButton("keys", "Keyboard shortcuts", { onclick: showShortcuts, "data-key": "?" }),
+    directory.isSignedIn && iconButton("leave", "Sign out", { onclick: signOut }),
   );
 
+removeTokenFromAddress();
 root.dataset.theme = localStorage.getItem(THEME) ?? "";
 addEventListener("keydown", pressShortcut);
 addEventListener("resize", redraw);
@@ -55,6 +67,7 @@ listen((streams) => {
 
 drawWith(() => {
   document.title = `${place.source || "Overview"} · entityrt`;
-  patch(document.body, [masthead(), sidebar(), place.source ? sourcePage(place.source) : overview(), overlays()]);
+  const page = place.source ? sourcePage(place.source) : overview();
+  patch(document.body, [masthead(), sidebar(), page, overlays(), session.isRefused && signInAgain()]);
   forgetUnused();
 });

@@ -1,9 +1,9 @@
 // The names of all entities and dbs. Names are cheap, so the page holds them all and filters at once.
-// What is dear, such as a status, is fetched only for the rows in sight.
+// What is costly, such as a status, is fetched only for the rows in sight.
 
-import { redraw } from "./frames.js";
+import { memoized, redraw } from "./frames.js";
 import { askAgain, query } from "./queries.js";
-import { read } from "./server.js";
+import { call } from "./server.js";
 import { isDb, lineage, parentOf } from "./sources.js";
 
 export const MOST_SOURCES = 100_000;
@@ -19,6 +19,9 @@ export const directory = {
   recent: [],
   loaded: false,
   truncated: false,
+  /** Every status that an entity can have, and whether this browser is signed in by the token's cookie. */
+  statuses: [],
+  isSignedIn: false,
   /** Rises with every change, for whoever caches what it derives from the above. */
   version: 0,
 };
@@ -51,8 +54,8 @@ async function reload() {
   if (reloading) return;
   reloading = true;
   try {
-    const { sources, recent, more } = await read("sources", { limit: MOST_SOURCES });
-    Object.assign(directory, { recent, loaded: true, truncated: more });
+    const { sources, recent, more, statuses, signed_in: isSignedIn } = await call("sources", { limit: MOST_SOURCES });
+    Object.assign(directory, { recent, loaded: true, truncated: more, statuses, isSignedIn });
     replace(sources);
   } catch {
     // The connection is gone, and its return asks for the list again.
@@ -68,6 +71,17 @@ function replace(sources) {
   directory.children = Map.groupBy(sorted, parentOf);
   directory.version += 1;
   redraw();
+}
+
+const positions = memoized(
+  (children) => new Map([...children.values()].flatMap((siblings) => siblings.map((source, index) => [source, index]))),
+);
+
+/** The siblings that sort just before and after a source, whose names are the most like its own. */
+export function adjacentTo(source) {
+  const index = positions(directory.children).get(source);
+  const siblings = directory.children.get(parentOf(source));
+  return index === undefined ? [] : [siblings[index - 1], siblings[index + 1]].filter(Boolean);
 }
 
 /** The tree as a list of rows. With `matches`, it shows just those sources, under their ancestors. */

@@ -34,6 +34,15 @@ export function clock(time, { precise = false } = {}) {
   return date.toLocaleString("en", { ...day, ...fields, fractionalSecondDigits: precise ? 3 : undefined });
 }
 
+/** How many characters two texts have in common at their starts, and after those, at their ends. */
+export function commonEnds(a, b) {
+  const shortest = Math.min(a.length, b.length);
+  let [start, end] = [0, 0];
+  while (start < shortest && a[start] === b[start]) start++;
+  while (start + end < shortest && a.at(-1 - end) === b.at(-1 - end)) end++;
+  return [start, end];
+}
+
 /** Any JSON value on one line. */
 export function preview(value, length = 80) {
   const text = typeof value === "string" ? value : (JSON.stringify(value) ?? "");

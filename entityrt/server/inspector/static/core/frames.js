@@ -27,7 +27,7 @@ export function memoized(compute) {
 }
 
 /** An object for a view's own state. Setting a field redraws. */
-export function remembered(fields) {
+export function reactive(fields) {
   return new Proxy(fields, {
     set(target, name, value) {
       if (target[name] !== value) redraw();

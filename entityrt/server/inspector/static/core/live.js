@@ -1,15 +1,15 @@
 // One event stream says which streams have grown. All else is fetched on demand.
 
-import { remembered } from "./frames.js";
-import { address } from "./server.js";
+import { reactive } from "./frames.js";
+import { address, call, session } from "./server.js";
 
 const RECONNECT_DELAY = 1000;
 
 /** `live` is null until the first try has ended. */
-export const connection = remembered({ live: null });
+export const connection = reactive({ live: null });
 
-/** Call `hear(streams)` as they grow, or `hear(null)` when any may have, as on each connection. */
-export function listen(hear) {
+/** Call `onGrowth(streams)` as they grow, or `onGrowth(null)` when any may have, as on each connection. */
+export function listen(onGrowth) {
   let events;
   let retry;
   function connect() {
@@ -20,11 +20,14 @@ export function listen(hear) {
     events = new EventSource(address("inspector/api/changes"));
     events.onmessage = ({ data }) => {
       connection.live = true;
-      hear(JSON.parse(data));
+      session.isRefused = false;
+      onGrowth(JSON.parse(data));
     };
     events.onerror = () => {
       connection.live = false;
       events.close();
+      // An EventSource does not notify its status. This call finds out whether the credentials were refused.
+      call("summaries", { sources: [] }).catch(() => {});
       retry = setTimeout(connect, RECONNECT_DELAY);
     };
   }

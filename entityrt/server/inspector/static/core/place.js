@@ -1,4 +1,4 @@
-// Where the user is. All of it lives in the address, so that any view can be sent as a link:
+// Where the user is. That lives in the address, so that any view can be sent as a link:
 // #/debate/tabs?at=41&tab=why&collection=status&key=…
 
 import { redraw } from "./frames.js";
@@ -48,8 +48,19 @@ export function adjust(changes) {
   writing = setTimeout(() => history.replaceState(null, "", link(place)), ADDRESS_DELAY);
 }
 
+/** How many times its usual amount each part of this source's page shows, where the user has asked for more. */
+const scales = new Map();
+
+export const scaleOf = (key) => scales.get(key) ?? 1;
+
+export function setScale(key, scale) {
+  scales.set(key, scale);
+  redraw();
+}
+
 addEventListener("hashchange", () => {
   clearTimeout(writing);
+  if (parse(location.hash).source !== place.source) scales.clear();
   place = parse(location.hash);
   redraw();
 });

@@ -2,9 +2,9 @@
 // and is fetched again when a stream that it depends on grows.
 
 import { redraw } from "./frames.js";
-import { read } from "./server.js";
+import { call } from "./server.js";
 
-/** A question is not repeated for this many times what it took, so that watching leaves the server time to work. */
+/** Before a query is repeated it waits this many times as long as it took, which leaves the server time to work. */
 const REST = 3;
 const AGAIN = 1000;
 
@@ -20,7 +20,7 @@ export function query(slot, route, parameters, dependsOn = () => false) {
   return ask(slot, route, parameters, { dependsOn });
 }
 
-/** A search of all entities, which finds URLs. It is dear, so later only those that change are searched again. */
+/** A search of all entities, which finds URLs. It is slow, so later only those that change are searched again. */
 export function search(slot, route, parameters) {
   return ask(slot, route, parameters, { dependsOn: () => true, isSearch: true });
 }
@@ -44,7 +44,7 @@ async function refresh(entry) {
   Object.assign(entry, { grown: new Set(), busy: true });
   try {
     const isPartial = entry.isSearch && data && grown !== ALL;
-    const answer = await read(route, isPartial ? { ...parameters, among: [...grown] } : parameters, interest.signal);
+    const answer = await call(route, isPartial ? { ...parameters, among: [...grown] } : parameters, interest.signal);
     entry.data = isPartial ? [...answer, ...data.filter((url) => !grown.has(url))] : answer;
     entry.error = undefined;
   } catch (error) {

@@ -1,14 +1,16 @@
 // The rows of a source and of the dbs that it uses, at any of the commits that changed them.
 
 import { h } from "../core/dom.js";
-import { clock, preview } from "../core/format.js";
-import { remembered } from "../core/frames.js";
+import { clock, count, preview } from "../core/format.js";
+import { reactive } from "../core/frames.js";
 import { adjust, linkHere, place, visit } from "../core/place.js";
 import { query } from "../core/queries.js";
-import { wakePlace } from "../core/story.js";
+import { loadAround, moveSlider, wakePlace } from "../core/activity.js";
+import { isDb } from "../core/sources.js";
 import { icon, iconButton } from "./icons.js";
 import { answered, card, empty, name, sourceLink } from "./labels.js";
-import { isRecord, scalar } from "./values.js";
+import { firstOf, leftOut } from "./more.js";
+import { aroundDifference, isRecord, scalar } from "./values.js";
 
 const PAGE = 50;
 const MOST_ROWS = 1000;
@@ -16,11 +18,11 @@ const MOST_COLUMNS = 12;
 const PROSE = 40;
 const SIGNS = { insert: "+", update: "~", delete: "−" };
 
-const choice = remembered({ source: null, text: "", most: PAGE });
+const choice = reactive({ source: null, text: "", most: PAGE });
 let revealed;
 
-export function collections(story) {
-  const { source, tabled, at, change } = story;
+export function collections(activity) {
+  const { source, tabled, at, change } = activity;
   if (choice.source !== source) Object.assign(choice, { source, text: "", most: PAGE });
   const question = { sources: tabled, at, marked: change?.at.txid, text: choice.text, most: choice.most };
   const tables = tabled.length ? query(`tables ${source}`, "tables", question, (name) => tabled.includes(name)) : {};
@@ -28,16 +30,18 @@ export function collections(story) {
     type: "search",
     placeholder: "Filter rows",
     "aria-label": "Filter rows",
+    value: choice.text,
     oninput: ({ target }) => (choice.text = target.value),
   });
   return card(
     "collections",
     "Collections",
     h("label.search", icon("search"), filter),
-    slider(story),
+    slider(activity),
     h(
       ".pane",
       { "aria-busy": !tables.current, drawn: (node) => tables.current && reveal(node, at) },
+      hiddenDbs(activity),
       answered(tables, (sources) =>
         sources.some(({ tables, gone }) => gone || tables.length)
           ? sources.map(sourceTables)
@@ -47,11 +51,24 @@ export function collections(story) {
   );
 }
 
+function hiddenDbs({ hiddenBelow, hiddenNeighbours }) {
+  const dbs = hiddenNeighbours.filter(isDb);
+  const unread = `Dbs that only ${count(hiddenBelow, "entity", "entities")} with no lane used are not shown`;
+  return [
+    dbs.length > 0 && leftOut("lanes", `${count(dbs.length, "more db")} not shown`, dbs.map(sourceLink)),
+    hiddenBelow > 0 && leftOut("lanes", unread, "Open them from the tree."),
+  ];
+}
+
 function slider({ changes, position, change, at, until }) {
   const last = changes.length;
-  const moveTo = (to) => adjust({ at: to >= last ? null : to > 0 ? changes[to - 1].at.txid : changes[0].at.txid - 1 });
+  const moveTo = (to) => {
+    if (to > last) loadAround(until);
+    else moveSlider(to === last ? null : to > 0 ? changes[to - 1].at.txid : changes[0].at.txid - 1);
+  };
+  const isOutside = (to) => to < 0 || (to > last && until === null);
   const step = (name, label, key, to) =>
-    iconButton(name, label, { "data-key": key, disabled: to < 0 || to > last, onclick: () => moveTo(to) });
+    iconButton(name, label, { "data-key": key, disabled: isOutside(to), onclick: () => moveTo(to) });
   const where = position ? `Change ${position} of ${last}` : last ? "Before these changes" : "No changes";
   return h(
     ".slider",
@@ -72,7 +89,7 @@ function slider({ changes, position, change, at, until }) {
       {
         "data-key": "l",
         "aria-pressed": at === null,
-        onclick: () => (until === null ? adjust : visit)({ at: null, until: null }),
+        onclick: () => (until === null ? adjust : visit)({ at: null, until: null, around: null }),
       },
       "Live",
     ),
@@ -98,7 +115,7 @@ function sourceTables({ source, tables, gone }) {
         ".table",
         { key: `${source} ${table.name}` },
         caption(table.name, table.size.toLocaleString("en")),
-        h(".rows", grid(source, table)),
+        grid(source, table),
         table.more && more(),
       ),
     ),
@@ -118,7 +135,14 @@ function grid(source, { name: collection, rows }) {
   const named = new Set(rows.flatMap((row) => Object.keys(fieldsOf(row.value))));
   const primaryKey =
     [...named].find((field) => rows.every(({ key, value }) => preview(value?.[field], Infinity) === key)) ?? "key";
-  const columns = [...named].filter((column) => column !== primaryKey).slice(0, MOST_COLUMNS);
+  const fields = [...named].filter((column) => column !== primaryKey);
+  // A changed field that would be left out goes first.
+  const changed = fields.slice(MOST_COLUMNS).filter((column) => rows.some((row) => isChanged(row, column)));
+  const show = (columns) => h(".rows", tableOf(source, collection, rows, primaryKey, columns));
+  return firstOf(`columns ${source} ${collection}`, [...new Set([...changed, ...fields])], MOST_COLUMNS, show, "field");
+}
+
+function tableOf(source, collection, rows, primaryKey, columns) {
   const of = source === place.source ? null : source;
   const line = (row) => {
     const asking = { tab: "why", of, collection, key: row.key };
@@ -147,14 +171,20 @@ function grid(source, { name: collection, rows }) {
   );
 }
 
-function cell({ value, before, change }, column) {
-  const field = (row) => (Object.hasOwn(fieldsOf(row), column) ? fieldsOf(row)[column] : undefined);
-  const [now, then] = [field(value), field(before)];
-  const isChanged = change === "update" && JSON.stringify(now) !== JSON.stringify(then);
+const fieldOf = (value, column) => (Object.hasOwn(fieldsOf(value), column) ? fieldsOf(value)[column] : undefined);
+
+const isChanged = ({ value, before, change }, column) =>
+  change === "update" && JSON.stringify(fieldOf(value, column)) !== JSON.stringify(fieldOf(before, column));
+
+function cell(row, column) {
+  const changed = isChanged(row, column);
+  let [then, now] = [fieldOf(row.before, column), fieldOf(row.value, column)];
+  const isProse = JSON.stringify(now)?.length > PROSE;
+  if (changed && then != null && now != null) [then, now] = aroundDifference(then, now, 14);
   return h(
     "td",
-    { class: [isChanged && "changed", JSON.stringify(now)?.length > PROSE && "prose"].filter(Boolean).join(" ") },
-    h("div", isChanged && then != null && h("del", scalar(then, PROSE)), now !== undefined && scalar(now)),
+    { class: [changed && "changed", isProse && "prose"].filter(Boolean).join(" ") },
+    h("div", changed && then != null && h("del", scalar(then, PROSE)), now !== undefined && scalar(now)),
   );
 }
 

@@ -1,21 +1,22 @@
 // Everything that changes the application goes through here.
 
 import { h } from "../core/dom.js";
-import { remembered } from "../core/frames.js";
+import { count } from "../core/format.js";
+import { reactive } from "../core/frames.js";
 import { go, place } from "../core/place.js";
-import { command, parse } from "../core/server.js";
+import { call, command, encode, JsonText } from "../core/server.js";
 import { isWithin } from "../core/sources.js";
 import { iconButton } from "./icons.js";
 import { problem } from "./labels.js";
 
 const NOTICE_TIME = 5000;
 
-const overlay = remembered({ dialog: null, error: null, busy: false, notice: null });
+const overlay = reactive({ dialog: null, error: null, busy: false, notice: null });
 let noticeTimer;
 
 /**
  * Open `{title, body}`, where a body that changes is a function. With `action` and `submit(fields)` it is a form,
- * and `submit` returns what to tell.
+ * and `submit` returns what to notify.
  */
 export function open(dialog) {
   Object.assign(overlay, { dialog, error: null, busy: false });
@@ -37,11 +38,27 @@ export const sendDialog = (url) =>
       field("Type", "input", { name: "type", placeholder: "Optional" }),
     ],
     async submit({ url, payload, type }) {
-      const sent = await command("send", url.trim(), { payload: jsonOrText(payload), type: type || null });
+      const sent = await sendOnce(url.trim(), { payload: jsonOrText(payload), type: type || null });
       go({ source: place.source && isWithin(sent.url, place.source) ? place.source : sent.url });
       return `Sent to ${sent.url}`;
     },
   });
+
+/** The idempotency keys of messages whose sending was not confirmed, by address and content. */
+const unconfirmed = new Map();
+
+/** A message that is sent again after a lost reply keeps its key, so it is delivered once. */
+async function sendOnce(url, body) {
+  const message = `${url} ${encode(body)}`;
+  // `crypto.randomUUID` is missing from pages that are served over plain HTTP.
+  if (!unconfirmed.has(message)) unconfirmed.set(message, crypto.getRandomValues(new Uint32Array(4)).join("-"));
+  const sent = await command("send", url, body, { "idempotency-key": unconfirmed.get(message) }).catch((error) => {
+    if (!(error.status < 500)) error.message += " The message may have arrived. Sending it again delivers it once.";
+    throw error;
+  });
+  unconfirmed.delete(message);
+  return sent;
+}
 
 export const spawnDialog = (type, args) =>
   open({
@@ -52,10 +69,9 @@ export const spawnDialog = (type, args) =>
       field("Args", "textarea", { name: "args", rows: 6, value: JSON.stringify(args, null, 2) }),
     ],
     async submit({ id, args }) {
-      const url = `/${type}/${id.replace(/[%/]/g, encodeURIComponent)}`;
-      await command("spawn", url, { args: jsonOrText(args) });
+      const { url, existed } = await call("spawn", { type, id, args: jsonOrText(args) });
       go({ source: url });
-      return `Spawned ${url}`;
+      return existed ? `${url} already exists, and keeps its first args.` : `Spawned ${url}`;
     },
   });
 
@@ -70,18 +86,30 @@ export const answerDialog = (url, name) =>
     },
   });
 
+export const cancelDialog = (url) =>
+  open({
+    title: "Cancel the open runs?",
+    action: "Cancel runs",
+    destructive: true,
+    body: h("p", "Every run that ", h("code", url), " has begun will end, with the child runs that it waits for."),
+    async submit() {
+      const runs = await call("cancel", { source: url });
+      return runs.length ? `Cancelled ${count(runs.length, "run")} of ${url}` : `${url} has no open runs.`;
+    },
+  });
+
 export const killDialog = (url) =>
   open({
     title: "Kill this entity?",
     action: "Kill",
-    grave: true,
+    destructive: true,
     body: h("p", h("code", url), " and its children will never run again. Their history stays."),
     submit: () => command("kill", url).then(() => `Killed ${url}`),
   });
 
-/** Give a command that needs no questions, and tell how it went. */
+/** Give a command that needs no questions, and notify how it went. */
 export function order(name, url, body, done) {
-  command(name, url, body).then(() => tell(done), tell);
+  command(name, url, body).then(() => notify(done), notify);
 }
 
 const isWhole = (url) => url !== "" && !url.endsWith("/");
@@ -94,7 +122,7 @@ const jsonField = (label, name, autofocus) =>
 
 function jsonOrText(text) {
   try {
-    return text.trim() ? parse(text) : null;
+    return text.trim() ? new JsonText(text) : null;
   } catch (error) {
     // A slip in an object would otherwise go out as a string, and fail far from here.
     if (/^\s*[[{]/.test(text))
@@ -103,7 +131,7 @@ function jsonOrText(text) {
   }
 }
 
-function tell(notice) {
+export function notify(notice) {
   overlay.notice = notice;
   clearTimeout(noticeTimer);
   noticeTimer = setTimeout(() => (overlay.notice = null), NOTICE_TIME);
@@ -114,14 +142,14 @@ async function submit(event) {
   if (overlay.busy) return;
   overlay.busy = true;
   try {
-    tell(await overlay.dialog.submit(Object.fromEntries(new FormData(event.target))));
+    notify(await overlay.dialog.submit(Object.fromEntries(new FormData(event.target))));
     event.target.closest("dialog")?.close();
   } catch (error) {
     Object.assign(overlay, { error, busy: false });
   }
 }
 
-function dialog({ title, body, action, grave, wide }) {
+function dialog({ title, body, action, destructive, wide }) {
   const close = ({ target }) => target.closest("dialog").close();
   const submitOnControlEnter = ({ key, ctrlKey, metaKey, currentTarget }) => {
     if (action && key === "Enter" && (ctrlKey || metaKey)) currentTarget.requestSubmit();
@@ -141,7 +169,7 @@ function dialog({ title, body, action, grave, wide }) {
       h("header", h("h2", title), iconButton("close", "Close", { onclick: close })),
       typeof body === "function" ? body() : body,
       overlay.error && problem(overlay.error),
-      action && h("footer", h("kbd", "Ctrl ↵"), h("button", { class: grave ? "grave" : "primary" }, action)),
+      action && h("footer", h("kbd", "Ctrl ↵"), h("button", { class: destructive ? "destructive" : "primary" }, action)),
     ),
   );
 }

@@ -1,21 +1,26 @@
 // Runs that failed for good.
 
 import { h } from "../core/dom.js";
-import { link } from "../core/place.js";
+import { link, scaleOf } from "../core/place.js";
 import { query } from "../core/queries.js";
 import { isWithin } from "../core/sources.js";
 import { order } from "./dialogs.js";
 import { icon } from "./icons.js";
 import { badge, empty, name, time } from "./labels.js";
+import { leftOut } from "./more.js";
 import { replayDialog } from "./replay.js";
 import { traceback } from "./values.js";
 
 /** The latest, of an entity and all below it, or with "", of the whole store. */
-export const failuresUnder = (source) =>
-  query(`failures ${source}`, "failures", { under: source || null }, (stream) => isWithin(stream, source));
+export function failuresUnder(source) {
+  const question = { under: source || null, scale: scaleOf("failures") };
+  return query(`failures ${source}`, "failures", question, (stream) => isWithin(stream, source));
+}
 
-export const failureList = (failures) =>
-  failures.length ? h("ol.failures", failures.map(failedRun)) : empty("No failures", "No run has failed for good.");
+export const failureList = ({ runs, more }) => [
+  runs.length ? h("ol.failures", runs.map(failedRun)) : empty("No failures", "No run has failed for good."),
+  more && leftOut("failures", "Older failures are not shown", h("code", "entityrt failures")),
+];
 
 export const failure = (error, isOpen) => [
   h("p.error", h("strong", error.type), " ", error.message),

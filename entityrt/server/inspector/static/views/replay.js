@@ -5,6 +5,7 @@ import { query } from "../core/queries.js";
 import { open } from "./dialogs.js";
 import { failure } from "./failures.js";
 import { answered, badge, sourceLink } from "./labels.js";
+import { firstOf } from "./more.js";
 import { fieldChanges } from "./values.js";
 
 const MOST_SHOWN = 50;
@@ -22,7 +23,7 @@ const report = ({ summary, matches, wakes, notes }) =>
     ".replay",
     h("p.verdict", { "data-status": matches ? "match" : "different", role: "status" }, summary),
     h("p.muted", "Today's code ran against the recorded state, step results and clock. Nothing was written."),
-    wakes.slice(0, MOST_SHOWN).map(replayed),
+    firstOf("replay", wakes, MOST_SHOWN, (shown) => shown.map(replayed)),
     notes.map((note) => h("p.muted", note)),
   );
 

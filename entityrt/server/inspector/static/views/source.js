@@ -5,9 +5,9 @@ import { clock, count, short } from "../core/format.js";
 import { link, linkHere, place } from "../core/place.js";
 import { query } from "../core/queries.js";
 import { isDb, isWithin, lineage, parentOf } from "../core/sources.js";
-import { storyOf } from "../core/story.js";
+import { activityOf } from "../core/activity.js";
 import { collections } from "./collections.js";
-import { answerDialog, killDialog, open, order, sendDialog } from "./dialogs.js";
+import { answerDialog, cancelDialog, killDialog, open, order, sendDialog } from "./dialogs.js";
 import { failureList, failuresUnder } from "./failures.js";
 import { icon, iconButton } from "./icons.js";
 import { answered, badge, empty, name, sourceLink } from "./labels.js";
@@ -19,29 +19,29 @@ import { wakeDetails } from "./wake.js";
 import { why } from "./why.js";
 
 export function sourcePage(source) {
-  const story = storyOf(source);
-  if (story.timeline.error) {
-    const advice = [story.timeline.error.message, " ", h("a.link", { href: link({}) }, "Go to the overview")];
+  const activity = activityOf(source);
+  if (activity.timeline.error) {
+    const advice = [activity.timeline.error.message, " ", h("a.link", { href: link({}) }, "Go to the overview")];
     return h("main.page", { key: "missing" }, empty("Nothing to show", advice));
   }
-  const entity = isDb(source) ? undefined : about(story);
+  const entity = isDb(source) ? undefined : about(activity);
   return h(
     "main.page.source-page",
     { key: source },
     h("header.heading", title(source, entity), entity && commands(entity)),
     h(
       ".questions",
-      Object.entries(story.summaries).map(([url, { questions }]) => questions?.map(question(url))),
+      Object.entries(activity.summaries).map(([url, { questions }]) => questions?.map(question(url))),
     ),
-    timeline(story),
-    collections(story),
-    details(story),
+    timeline(activity),
+    collections(activity),
+    details(activity),
   );
 }
 
 function about({ source, timeline, summaries }) {
   // Tokens are totalled by reading every entity below, which a large tree is spared.
-  const tokens = timeline.data?.left_out === 0;
+  const tokens = timeline.data?.hidden_below === 0;
   const { data } = query(`entity ${source}`, "entity", { source, tokens }, (stream) => isWithin(stream, source));
   return data && { ...data, ...summaries[source] };
 }
@@ -81,7 +81,7 @@ function commands({ url, status, args }) {
         status === "paused"
           ? item("Resume", () => order("resume", url, {}, `Resumed ${url}`))
           : item("Pause", () => order("pause", url, {}, `Paused ${url}`)),
-        item("Cancel open runs", () => order("cancel", url, {}, `Cancelled the runs of ${url}`)),
+        item("Cancel open runs…", () => cancelDialog(url)),
         item("Kill…", () => killDialog(url)),
       ],
     ),
@@ -99,16 +99,16 @@ const question =
       h("button", { "data-key": "a", onclick: () => answerDialog(entity, name) }, "Answer"),
     );
 
-function details(story) {
-  const failures = isDb(story.source) ? { data: [] } : failuresUnder(story.source);
+function details(activity) {
+  const failures = isDb(activity.source) ? { data: { runs: [] } } : failuresUnder(activity.source);
   const tabs = {
-    output: ["Output", () => output(story)],
-    wake: ["Wake", () => wakeDetails(story)],
-    why: ["Why", () => why(story)],
+    output: ["Output", () => output(activity)],
+    wake: ["Wake", () => wakeDetails(activity)],
+    why: ["Why", () => why(activity)],
     failures: ["Failures", () => answered(failures, failureList)],
   };
   const chosen = Object.hasOwn(tabs, place.tab) ? place.tab : "output";
-  const unresolved = failures.data?.filter((failure) => !failure.retried).length;
+  const unresolved = failures.data?.runs.filter((failure) => !failure.retried).length;
   const tab = ([id, [label]], index) =>
     h(
       "a.tab",

@@ -3,23 +3,24 @@
 import { axisOf } from "../core/axis.js";
 import { h } from "../core/dom.js";
 import { clock, count, duration } from "../core/format.js";
-import { memoized, remembered } from "../core/frames.js";
+import { memoized, reactive } from "../core/frames.js";
 import { adjust, place, visit } from "../core/place.js";
 import { isWithin, lineage } from "../core/sources.js";
-import { isChosen, wakePlace } from "../core/story.js";
+import { isChosen, wakePlace } from "../core/activity.js";
 import { iconButton } from "./icons.js";
 import { card, mark, sourceLink } from "./labels.js";
+import { leftOut } from "./more.js";
 
-/** These three are also in timeline.css. */
-const [LANE, HEADER, LABELS] = [34, 24, 210];
+/** These two are also in timeline.css. */
+const [LANE, HEADER] = [34, 24];
 const BEND = 6;
 const LEGEND = { spawn: "spawn", message: "message", child: "report", write: "write" };
 
-const chart = remembered({ room: 800 });
+const chart = reactive({ room: 800 });
 let shown = {};
 
-export function timeline(story) {
-  const { lanes, at, source, summaries } = story;
+export function timeline(activity) {
+  const { lanes, at, source, summaries } = activity;
   const axis = axisFor(lanes, chart.room);
   const cursor = at === null ? null : axis.at(at);
   const label = (lane) =>
@@ -32,11 +33,11 @@ export function timeline(story) {
   return card(
     "timeline",
     "Timeline",
-    tools(story),
+    tools(activity),
     h(
       ".chart",
       { drawn: (node, isNew) => follow(node, isNew, axis.width, cursor) },
-      h(".lanes", story.timeline.data ? lanes.map(label) : h(".lane.muted", "Loading…")),
+      h(".lanes", activity.timeline.data ? lanes.map(label) : h(".lane.muted", "Loading…")),
       h(
         ".plot",
         { style: `width: ${axis.width}px` },
@@ -54,15 +55,16 @@ const depth = (source, root) => (isWithin(source, root) ? lineage(source).length
 const choose = (entity, { id, status, end }) =>
   visit({ ...wakePlace(entity, id), at: status === "unfinished" ? null : end.txid });
 
-function tools({ lanes, wakes, timeline, until }) {
+function tools({ lanes, wakes, until, hiddenBelow, hiddenNeighbours }) {
+  const hidden = hiddenBelow + hiddenNeighbours.length;
   const index = wakes.findIndex((wake) => isChosen(wake.entity, wake.id));
   const step = (name, label, key, wake) =>
     iconButton(name, label, { "data-key": key, disabled: !wake, onclick: () => choose(wake.entity, wake) });
   const earlier = Math.max(...lanes.map((lane) => lane.earlier ?? 0));
   return [
-    timeline.data?.left_out > 0 && h("span.muted", `${count(timeline.data.left_out, "more lane")} not shown`),
-    earlier > 0 && h("button.chip", { onclick: () => visit({ until: earlier, at: null }) }, "Earlier"),
-    until !== null && h("button.chip", { onclick: () => visit({ until: null, at: null }) }, "Latest"),
+    hidden > 0 && leftOut("lanes", `${count(hidden, "more lane")} not shown`, "Open them from the tree."),
+    earlier > 0 && h("button.chip", { onclick: () => visit({ until: earlier, around: null, at: null }) }, "Earlier"),
+    until !== null && h("button.chip", { onclick: () => visit({ until: null, around: null, at: null }) }, "Latest"),
     h(
       "ul.legend",
       Object.entries(LEGEND).map(([kind, text]) => h("li", { "data-kind": kind }, text)),
@@ -145,7 +147,7 @@ const diamond = ({ at, writer }, source, rows, axis) =>
 
 /** Keep the cursor in sight as it moves, and the present too, unless the user has scrolled away from it. */
 function follow(node, isNew, width, cursor) {
-  chart.room = Math.max(0, node.clientWidth - LABELS);
+  chart.room = Math.max(0, node.clientWidth - node.firstChild.offsetWidth);
   const wasAtEnd = isNew || node.scrollLeft + chart.room >= shown.width - 4;
   if (cursor === null) {
     if (wasAtEnd || shown.cursor !== null) node.scrollLeft = width;

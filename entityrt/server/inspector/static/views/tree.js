@@ -3,7 +3,7 @@
 import { directory, MOST_SOURCES, outline, summariesOf } from "../core/directory.js";
 import { h } from "../core/dom.js";
 import { age, count, short } from "../core/format.js";
-import { memoized, remembered } from "../core/frames.js";
+import { memoized, reactive } from "../core/frames.js";
 import { go, link, place } from "../core/place.js";
 import { search } from "../core/queries.js";
 import { lineage, parentOf } from "../core/sources.js";
@@ -14,15 +14,16 @@ const ROW_HEIGHT = 28;
 const CHUNK = 20;
 /** In a store with more sources than this, branches start closed. */
 const FEW = 200;
-const STATUSES = ["running", "parked", "failed", "paused"];
+/** INSPECTOR_MATCHES in limits.py. */
+const MOST_MATCHES = 2000;
 
-const tree = remembered({ filter: "", status: null, top: 0, cursor: null, opened: new Map() });
+const tree = reactive({ filter: "", status: null, top: 0, cursor: null, opened: new Map() });
 let revealed;
 let scrollTo;
 
 export function sidebar() {
   reveal(place.source);
-  const { rows, matches, isSearching } = currentOutline();
+  const { rows, matches, isSearching, isCut } = currentOutline();
   const first = Math.max(0, Math.floor(tree.top / ROW_HEIGHT / CHUNK) - 1) * CHUNK;
   const inSight = rows.slice(first, first + Math.ceil(innerHeight / ROW_HEIGHT) + 3 * CHUNK);
   const summaries = summariesOf(
@@ -51,7 +52,7 @@ export function sidebar() {
         inSight.map((row, index) => treeRow(row, first + index, summaries[row.source])),
       ),
     ),
-    h("footer", tally(matches, isSearching)),
+    h("footer", tally(matches, isSearching), isCut && ". Only the first are listed: entityrt ps lists all."),
   );
 }
 
@@ -85,7 +86,7 @@ function filters(first) {
       }),
       h("kbd", "/"),
     ),
-    h(".chips", STATUSES.map(chip)),
+    h(".chips", directory.statuses.map(chip)),
   );
 }
 
@@ -129,7 +130,8 @@ function tally(matches, isSearching) {
 
 function currentOutline() {
   const found = tree.status && search(tree.status, "with-status", { status: tree.status }).data;
-  return { ...outlined(tree.filter, found, tree.opened, directory.version), isSearching: found === undefined };
+  const facts = { isSearching: found === undefined, isCut: found?.length >= MOST_MATCHES };
+  return { ...outlined(tree.filter, found, tree.opened, directory.version), ...facts };
 }
 
 const outlined = memoized((filter, found, opened) => {

@@ -1,11 +1,13 @@
 // Stored JSON values, written for reading.
 
 import { h } from "../core/dom.js";
-import { count, preview } from "../core/format.js";
+import { commonEnds, count, preview } from "../core/format.js";
+import { expandable, firstOf } from "./more.js";
 
 const LONGEST_TEXT = 4000;
 const MOST_ENTRIES = 100;
 const OPEN_LEVELS = 2;
+const LONGEST_CHANGE = 240;
 
 export const isRecord = (value) =>
   typeof value === "object" && value !== null && !Array.isArray(value) && !JSON.isRawJSON?.(value);
@@ -13,15 +15,15 @@ export const isRecord = (value) =>
 /** A value in full: records and lists as nested fields, with the deeper ones folded. */
 export function value(item, depth = 0) {
   const entries = isRecord(item) || Array.isArray(item) ? Object.entries(item) : [];
-  if (!entries.length) return scalar(item, LONGEST_TEXT);
-  const list = h(
-    "dl.fields",
-    entries.slice(0, MOST_ENTRIES).map(([name, inner]) => [h("dt", name), h("dd", value(inner, depth + 1))]),
-    entries.length > MOST_ENTRIES && [h("dt", "…"), h("dd.muted", `${entries.length - MOST_ENTRIES} more`)],
-  );
+  if (!entries.length) return typeof item === "string" ? text(item, LONGEST_TEXT) : scalar(item, Infinity);
+  const field = ([name, inner]) => [h("dt", name), h("dd", value(inner, depth + 1))];
+  const key = `${entries.length} entries from ${entries[0][0]}`;
+  const list = firstOf(key, entries, MOST_ENTRIES, (shown) => h("dl.fields", shown.map(field)));
   if (depth < OPEN_LEVELS) return list;
   return h("details", h("summary.muted", count(entries.length, Array.isArray(item) ? "item" : "field")), list);
 }
+
+const text = (whole, length) => expandable(whole, length, (shown) => scalar(shown, Infinity));
 
 /** A value in brief, for a table's cell or a line of text. */
 export function scalar(item, length = 240) {
@@ -44,14 +46,26 @@ export const traceback = (text) =>
 
 const toneOf = (line) => (/^\s*File "/.test(line) ? "muted" : /^\w[\w.]*(: |$)/.test(line) ? "removed" : null);
 
-/** Where two values differ. */
+/** Two versions of a value. Long ones are cut to the part in which they differ, with `context` characters around it. */
+export function aroundDifference(before, after, context) {
+  const texts = [before, after].map((version) => preview(version, Infinity));
+  if (Math.max(...texts.map((each) => each.length)) <= 3 * context) return [before, after];
+  const [start, end] = commonEnds(...texts).map((common) => Math.max(0, common - context));
+  return texts.map((each) => `${start ? "…" : ""}${each.slice(start, each.length - end).toWellFormed()}${end ? "…" : ""}`);
+}
+
+/** The fields in which two values differ. */
 export const fieldChanges = (fields) =>
-  h(
-    "dl.fields.differences",
-    fields
-      .slice(0, MOST_ENTRIES)
-      .map(({ path, change, before, after }) => [
-        h("dt", path || "value"),
-        h("dd", change !== "added" && h("del", scalar(before)), change !== "removed" && h("ins", scalar(after))),
-      ]),
-  );
+  firstOf(`${fields.length} changes`, fields, MOST_ENTRIES, (shown) => h("dl.fields.differences", shown.map(fieldChange)));
+
+function fieldChange({ path, change, before, after }) {
+  const [old, now] = change === "changed" ? aroundDifference(before, after, 60) : [before, after];
+  const version = (tag, item) => {
+    const whole = preview(item, Infinity);
+    return h(tag, whole.length > LONGEST_CHANGE ? text(whole, LONGEST_CHANGE) : scalar(item));
+  };
+  return [
+    h("dt", path || "value"),
+    h("dd", change !== "added" && version("del", old), change !== "removed" && version("ins", now)),
+  ];
+}

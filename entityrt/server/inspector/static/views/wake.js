@@ -4,10 +4,11 @@ import { h } from "../core/dom.js";
 import { count, duration, instant, preview } from "../core/format.js";
 import { linkHere, place } from "../core/place.js";
 import { query } from "../core/queries.js";
-import { isChosen, wakePlace } from "../core/story.js";
+import { isChosen, wakePlace } from "../core/activity.js";
 import { failure } from "./failures.js";
 import { icon } from "./icons.js";
 import { answered, badge, empty, name, sourceLink, time } from "./labels.js";
+import { firstOf } from "./more.js";
 import { replayDialog } from "./replay.js";
 import { value } from "./values.js";
 
@@ -29,10 +30,7 @@ export function wakeDetails({ source, wakes }) {
 
 function describe(wake) {
   const section = (title, ...body) => h("section", h("h3", title), body);
-  const listed = (items, show) => [
-    items.slice(0, MOST_LISTED).map(show),
-    items.length > MOST_LISTED && h("p.muted", `And ${items.length - MOST_LISTED} more.`),
-  ];
+  const listed = (items, show) => firstOf(`wake ${wake.id}`, items, MOST_LISTED, (shown) => shown.map(show));
   return h(
     "article.wake",
     { key: wake.id },

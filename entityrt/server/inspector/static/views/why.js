@@ -2,32 +2,34 @@
 
 import { h } from "../core/dom.js";
 import { count, preview } from "../core/format.js";
-import { linkHere, place } from "../core/place.js";
+import { linkHere, place, scaleOf } from "../core/place.js";
 import { query } from "../core/queries.js";
-import { wakePlace } from "../core/story.js";
+import { wakePlace } from "../core/activity.js";
 import { answered, badge, empty, name, time } from "./labels.js";
+import { leftOut } from "./more.js";
 import { fieldChanges, value } from "./values.js";
 
 const ORIGINS = { outside: "From outside", gone: "What came before is gone", cut: "The chain goes on" };
 
-export function why({ source }) {
+export function why({ source, at }) {
   const { of = source, collection, key } = place;
   if (collection === undefined || key === undefined) {
     return empty("No row chosen", "Click a row to see each write to it, and what led to that.");
   }
-  return answered(
-    query("why", "why", { source: of, collection, key }, (stream) => stream === of),
-    history,
-  );
+  const question = { source: of, collection, key, at, scale: scaleOf("why") };
+  const writes = query("why", "why", question, (stream) => stream === of);
+  if (writes.data === null) return empty("Not written yet", "The first write to this row comes after the slider.");
+  return answered(writes, (found) => history(found, at));
 }
 
-const history = ({ collection, key, writes, earlier, history_begins: begins }) =>
+const history = ({ collection, key, writes, earlier, history_begins: begins }, at) =>
   h(
     "article.why",
     { key: `${collection} ${key}` },
     h("header", h("h3", collection), h("code", key), h("small.muted", count(writes.length + earlier, "write"))),
+    at !== null && h("p.left-out", "Any writes after the slider are not shown."),
     writes.toReversed().map(write),
-    earlier > 0 && h("p.muted", `${count(earlier, "older write")} not shown.`),
+    earlier > 0 && leftOut("why", `${count(earlier, "older write")} not shown`, "Move the slider back to see them."),
     begins !== null && h("p.muted", `History before offset ${begins} was pruned.`),
   );
 
@@ -37,6 +39,7 @@ const write = ({ offset, time: when, operation, value: row, fields, step, chain,
     { key: offset },
     h("header", badge(operation), step && h("code.muted", step), time(when)),
     operation === "insert" ? value(row) : operation === "update" && fieldChanges(fields),
+    operation === "update" && h("details.whole", h("summary.muted", "The whole row"), value(row)),
     h(
       "details",
       { open: index === 0 },
