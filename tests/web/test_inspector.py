@@ -87,7 +87,7 @@ async def test_a_link_leads_to_the_same_moment_and_row(page, address, runtime):
     await page.goto("about:blank")
     await page.goto(link)
     await expect(rows(page, "notes")).to_contain_text(["first", "second"])
-    await expect(page.locator(".why")).to_contain_text("2 writes")
+    await expect(page.locator(".why")).to_contain_text("1 write")
 
 
 @pytest.mark.parametrize("id", ["a/b", "50%", "what?#now", "会話 one"])

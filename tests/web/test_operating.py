@@ -24,7 +24,7 @@ async def test_a_failure_shows_its_traceback_and_can_be_replayed_and_retried(pag
     await page.get_by_role("button", name="Replay wake").click()
     await expect(page.get_by_role("dialog")).to_contain_text("1 of 1 wake differs")
     await page.keyboard.press("Escape")
-    await page.get_by_role("button", name="Retry").click()
+    await page.get_by_role("button", name="Retry", exact=True).click()
     await expect(page.locator(".failures")).to_contain_text("sent again")
     await page.get_by_role("treeitem").click()
     await expect(page.locator(".turn").last).to_contain_text("charged")
