@@ -79,7 +79,10 @@ MAX_WORKER_TOKENS = 2_000_000
 """Tokens in one run of a worker, unless its `max_tokens` says otherwise."""
 
 MAX_TURN_LENGTH = 1024 * 1024
-"""Characters that a `Memory` keeps of one turn."""
+"""Characters that a `Memory` keeps of one turn, and that a flow keeps of a tool's arguments or result."""
+
+HISTORY_TOKENS = 100_000
+"""Tokens of history that a flow's generator sends to its model, unless its `history` says otherwise."""
 
 LONGEST_RETRY_AFTER = 3600.0
 """Seconds that a provider's Retry-After can make a model request wait."""

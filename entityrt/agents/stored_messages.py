@@ -27,6 +27,11 @@ _MEDIA_CHARACTERS_PER_TOKEN = 100
 _MAX_LOADED_FILES_LENGTH = 8 * MAX_TURN_LENGTH
 """Files cost few tokens, but providers also limit the bytes of a request."""
 
+_SHORT = 256
+"""`shorten_values` always keeps a part of at most this many characters, such as a name."""
+_MOST_LEAVES = 50
+
+_DATA_URL = re.compile(r"data:[\w/+.;=-]*;base64,")
 _NOTE = re.compile(r"\[[\d,]+ characters, too many to remember\]")
 
 
@@ -79,6 +84,40 @@ def load_messages(stored: StoredMessages) -> "list[ModelMessage]":
     return ModelMessagesTypeAdapter.validate_json(dumps([message for message in stored if message["parts"]]))
 
 
+def shorten_values(values: list[Any], tokens: int | None = None) -> list[Any]:
+    """A copy of JSON values, such as the items of a flow's turn, with their largest parts replaced by notes.
+
+    With no `tokens`, they are made to fit in a row. With `tokens`, they are meant for a model that gets them as text.
+    Files are then left out, and values that cost more than `tokens` are cut to half of that.
+    """
+    copy: list[Any] = from_json(dumps(values))
+    slots = [leaf for index in range(len(copy)) for leaf in _leaves((copy, index)) if _length(leaf) > _SHORT]
+    limit = MAX_TURN_LENGTH
+    if tokens is not None:
+        for slot in slots:
+            if _is_file(value := slot[0][slot[1]]) or (isinstance(value, str) and _DATA_URL.match(value)):
+                _omit(slot, _length(slot))
+        limit = tokens * _CHARACTERS_PER_TOKEN
+    if (total := len(dumps(copy))) > limit:
+        short_parts = total - sum(map(_length, slots))
+        _omit_largest(slots, (limit if tokens is None else limit // 2) - short_parts)
+    return copy
+
+
+def _leaves(slot: _Slot) -> Iterator[_Slot]:
+    """The parts of a slot's value that are omitted one by one. A file, a long list or a large dict is one part."""
+    value = slot[0][slot[1]]
+    if isinstance(value, dict | list) and len(value) <= _MOST_LEAVES and not _is_file(value):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield from _leaves((value, key))
+    else:
+        yield slot
+
+
+def _is_file(value: object) -> bool:
+    return isinstance(value, dict) and value.get("kind") == "binary" and {"data", "media_type"} <= value.keys()
+
+
 def _parts(messages: StoredMessages) -> Iterator[dict[str, Any]]:
     return (part for message in messages for part in message["parts"])
 
@@ -95,7 +134,7 @@ def _length(slot: _Slot) -> int:
 def _files(slot: _Slot) -> Iterator[_Slot]:
     """The files in a slot's value, at any depth."""
     value = slot[0][slot[1]]
-    if isinstance(value, dict) and value.get("kind") == "binary" and {"data", "media_type"} <= value.keys():
+    if _is_file(value):
         yield slot
     elif isinstance(value, dict | list):
         for key in value if isinstance(value, dict) else range(len(value)):
@@ -118,12 +157,12 @@ def _file_tokens(file: dict[str, Any]) -> int:
     return max(_TOKENS_PER_IMAGE, length // _MEDIA_CHARACTERS_PER_TOKEN)
 
 
-def _omit_largest(slots: list[_Slot]) -> None:
-    """Replace the largest values by notes until the rest fit in a row."""
+def _omit_largest(slots: list[_Slot], limit: int = MAX_TURN_LENGTH) -> None:
+    """Replace the largest values by notes until the rest have at most `limit` characters."""
     sized = [(_length(slot), slot) for slot in slots]
     total = sum(length for length, _ in sized)
     for length, slot in sorted(sized, key=lambda entry: entry[0], reverse=True):
-        if total <= MAX_TURN_LENGTH:
+        if total <= limit:
             break
         _omit(slot, length)
         total -= length

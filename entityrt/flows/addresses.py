@@ -75,6 +75,12 @@ def index_db(kind: str, tenant: str | None, user: str) -> str:
     return _join(f"sessions@{kind}", user, *([] if tenant is None else [tenant]))
 
 
+def index_group(index: str) -> str:
+    """The id of an index without its user. It is the same for all users of one flow and tenant."""
+    _, flow, _, *tenant = index.split(":")
+    return ":".join([flow, *tenant])
+
+
 def _join(*parts: str) -> str:
     return ":".join(["flows", *map(_part, parts)])
 

@@ -139,7 +139,9 @@ def failing_as(block: str) -> Iterator[None]:
         yield
     except StepFailed as failed:
         # `from` tells the runtime that the step's failure escaped, so that a retry runs the step again.
-        raise BlockFailed.parse(block, failed.error, traceback=failed.traceback, fatal=failed.fatal) from failed
+        raise BlockFailed.parse(
+            block, failed.error, traceback=failed.traceback, fatal=failed.fatal, error_classes=failed.error_classes
+        ) from failed
 
 
 A = TypeVar("A")

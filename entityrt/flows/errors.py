@@ -1,7 +1,7 @@
 """The errors of flows."""
 
 import re
-from typing import Self
+from typing import Any, Self
 
 from entityrt.errors import EntityRTError, Fatal, InvalidDefinition, InvalidValue, StepFailed
 
@@ -79,33 +79,35 @@ class ClientError(Fatal):
 
 
 class BlockFailed(StepFailed):
-    """A block raised. It names the innermost one, however many others it has passed through.
+    """A block raised. `block` names the innermost block that did, however many others the error has passed through.
 
-    The record keeps only an error's class name and text, so that is what this is rebuilt from.
+    The error is rebuilt from the journal. `error_type` and `message` describe what the block raised, and `is_a`
+    tests its class.
     """
 
+    IS_TRANSPARENT = True
     _TEXT = re.compile(r"BlockFailed: Block '([^']*)' failed: (.*)", re.DOTALL)
 
-    def __init__(self, block: str, error: str, *, traceback: str = "", fatal: bool = False) -> None:
+    def __init__(self, block: str, error: str, **details: Any) -> None:
         error_type, _, self.message = error.partition(": ")
-        super().__init__(block, error, error_type=error_type, traceback=traceback, fatal=fatal)
+        super().__init__(block, error, error_type=error_type, **details)
         self.args = (f"Block '{block}' failed: {error}",)
         self.block = block
 
     @classmethod
-    def parse(cls, block: str, error: str, *, traceback: str = "", fatal: bool = False) -> Self:
-        """From the recorded error of `block`, which may be that of one inside it."""
+    def parse(cls, block: str, error: str, **details: Any) -> Self:
+        """Build it from the recorded error of `block`, which may be the failure of a block inside that one."""
         if inner := cls._TEXT.fullmatch(error):
             block, error = inner.groups()
-        return cls(block, error, traceback=traceback, fatal=fatal)
-
-    def is_a(self, kind: type[BaseException]) -> bool:
-        """Whether what the block raised was of this class or a subclass."""
-        return kind is Exception or kind.__name__ == self.error_type or any(map(self.is_a, kind.__subclasses__()))
+        return cls(block, error, **details)
 
 
-# Raised when a session is read
+# Raised when a session is read or erased
 
 
 class ClientDataFailed(EntityRTError):
     """A client view could not be computed. The message quotes no state, but the `__cause__` may."""
+
+
+class ErasureIncomplete(EntityRTError):
+    """New sessions of a user or org kept appearing while that user or org was being erased."""

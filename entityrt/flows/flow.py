@@ -6,22 +6,24 @@ A flow is an entity type. Each session is one entity of that type, and each requ
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
+from entityrt.agents.context import in_format_1_wake
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.causes import ChildFinished, Message
 from entityrt.entities.model.options import Retry
 from entityrt.entities.model.registry import EntityType, Registry
 from entityrt.errors import InvalidDefinition
-from entityrt.flows.addresses import ANONYMOUS, index_db, session_at
+from entityrt.flows.addresses import ANONYMOUS, session_at
 from entityrt.flows.blocks import Action, BlockLike, as_block
 from entityrt.flows.context import Frame
+from entityrt.flows.erasure import Erasure
 from entityrt.flows.errors import BlockFailed, CrossFlowSchemaConflictError, InvalidRequest, UnknownAction
 from entityrt.flows.functions import validate
 from entityrt.flows.handles import MetadataFields, OpenScopes, put_metadata
 from entityrt.flows.items import begin_turn, end_turn
-from entityrt.flows.listing import Page, SessionInfo, list_sessions
-from entityrt.flows.records import ONLY, OPEN, Envelope, IndexRows, SessionBinding, SessionRows
+from entityrt.flows.listing import Page, SessionInfo, add_to_index, list_sessions
+from entityrt.flows.records import ONLY, OPEN, Envelope, SessionBinding, SessionRows
 from entityrt.flows.scopes import MergedScope, Scope
 from entityrt.flows.sessions import Session
 from entityrt.runtime import Runtime
@@ -127,6 +129,25 @@ class Flow:
         _check_runtime(runtime)
         return await list_sessions(runtime, self.kind, user_id, org_id, tenant_id, limit, cursor)
 
+    async def erase_user(self, runtime: Runtime, user_id: str) -> list[str]:
+        """Erase a user's sessions, state, resources and listings in every tenant, and return the erased streams.
+
+        This covers every flow of the runtime that shares the user scope with this one. Running requests are
+        cancelled. If the call is interrupted, call it again.
+        """
+        return await self._erase(runtime, "user", user_id)
+
+    async def erase_org(self, runtime: Runtime, org_id: str) -> list[str]:
+        """Like `erase_user`, for an org and the sessions that are bound to it. Its members' user state stays."""
+        return await self._erase(runtime, "org", org_id)
+
+    async def _erase(self, runtime: Runtime, level: Literal["user", "org"], owner: str) -> list[str]:
+        _check_runtime(runtime)
+        isolated = self.scopes[level].isolated
+        others = () if isolated else flows_of(runtime.registry).values()
+        kinds = sorted({self.kind, *(flow.kind for flow in others if not flow.scopes[level].isolated)})
+        return await Erasure(runtime, kinds, level, owner, isolated=isolated).run()
+
 
 def flows_of(registry: Registry) -> Mapping[str, Flow]:
     """An application's flows, by kind."""
@@ -195,17 +216,23 @@ async def _bind(flow: Flow, entity: Context[SessionRows], envelope: Envelope) ->
     """Return the session's binding. The first request sets the user, and the first that names an org sets the org."""
     binding = entity.state.session.get(ONLY)
     if binding is None:
-        (id, tenant), user = session_at(entity.entity_url), envelope.user_id or ANONYMOUS
+        id, tenant = session_at(entity.entity_url)
         binding = SessionBinding(
-            id=id, user_id=user, org_id=envelope.org_id, tenant_id=tenant, birth=entity.run_id, created_at=entity.now()
+            id=id,
+            user_id=envelope.user_id or ANONYMOUS,
+            org_id=envelope.org_id,
+            tenant_id=tenant,
+            # A run's id comes again if the session is deleted and the caller's idempotency key is used again.
+            birth=entity.run_id if in_format_1_wake() else entity.idempotency_key,
+            created_at=entity.now(),
         )
         entity.state.session.insert(binding)
-        index = await entity.mkdb(index_db(flow.kind, tenant, user), IndexRows, exist_ok=True, owned=False)
-        index.sessions.upsert({"key": id})
+        await add_to_index(entity, flow.kind, binding, is_new=True)
     binding.admit(envelope.user_id, envelope.org_id)
     if envelope.org_id and not binding.org_id:
         binding.org_id = envelope.org_id
         entity.state.session.upsert(binding)
+        await add_to_index(entity, flow.kind, binding, is_new=False)
     return binding
 
 

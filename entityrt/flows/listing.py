@@ -1,4 +1,4 @@
-"""Lists a flow's sessions, a page at a time."""
+"""Lists a flow's sessions a page at a time, and keeps the index of each user's sessions."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Generic, Self, TypeVar
 
+from entityrt.agents.context import in_format_1_wake
+from entityrt.entities.api.context import Context
 from entityrt.entities.model.sources import db
 from entityrt.entities.model.urls import parent_of
 from entityrt.flows.addresses import check_id, index_db, session_at, session_prefix, session_url
 from entityrt.flows.errors import InvalidRequest
-from entityrt.flows.records import LISTED, ONLY, IndexRows, ItemWindow, Metadata, SessionRows
+from entityrt.flows.records import LISTED, ONLY, IndexRows, ItemWindow, Metadata, SessionBinding, SessionRows
 from entityrt.limits import MAX_FLOW_PAGE
 from entityrt.runtime import Runtime
 from entityrt.state.schemas import read_only
@@ -75,6 +77,23 @@ class SessionInfo:
             created_at=binding.created_at,
             updated_at=window.updated_at or binding.created_at,
         )
+
+
+async def add_to_index(entity: Context[SessionRows], kind: str, binding: SessionBinding, *, is_new: bool) -> None:
+    """Record in its user's index that a session was created, or that it was bound to an org."""
+    is_format_1 = in_format_1_wake()
+    if is_format_1 and not is_new:
+        return
+    id = index_db(kind, binding.tenant_id, binding.user_id)
+    sessions = (await entity.mkdb(id, IndexRows, exist_ok=True, owned=False)).sessions
+    if is_format_1:
+        sessions.upsert({"key": binding.id})
+        return
+    old = sessions.get(binding.id)
+    if old and is_new:
+        sessions.delete(binding.id)  # The listing is in order of insertion, and this session is the newest.
+    orgs = sorted({*(old or {}).get("orgs", ()), *filter(None, [binding.org_id])})
+    sessions.upsert({"key": binding.id, **({"orgs": orgs} if orgs else {})})
 
 
 async def list_sessions(

@@ -19,6 +19,12 @@ CLIENT_EVENT = "flow:notice"
 STREAMS_TEXT = "flow:speaks"
 """The type of the event that a generator emits to say that clients may see its model's text."""
 
+TOOL_CALL = "tool.call"
+"""The type of the item for a generator's tool call. Its content has `block`, `tool` and `args`."""
+
+TOOL_RESULT = "tool.result"
+"""The type of the item for that call's end. Its content has `call`, the call's item id, and `result` or `error`."""
+
 OPEN = "flow:open"
 """The type of the message that clears leftover request state and, if it has metadata, creates the session.
 
@@ -53,7 +59,7 @@ class SessionBinding(BaseModel):
     org_id: str | None = None
     tenant_id: str | None = None
     birth: str
-    """The run that made it. A session that is deleted and made again does not inherit its resources."""
+    """An id that no other session has had, even under the same URL. It names the dbs of the session's resources."""
     created_at: datetime
     metadata: Metadata = Metadata()
     journal_length: int = 0
@@ -135,6 +141,10 @@ class SessionRows(StateRows):
 
 
 class IndexRows(Schema):
-    """A db that lists one user's sessions."""
+    """A db that lists one user's sessions in one flow and tenant.
+
+    A row's key is a session id. The row stays when the session is deleted, so that erasure can find the resources that
+    the session left. For the same reason, `orgs` names each org that the user's sessions of this id were bound to.
+    """
 
     sessions = Collection(type=LISTED)

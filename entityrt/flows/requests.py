@@ -3,40 +3,32 @@
 The events are read from the session's log, so they are the same for every reader and after a restart.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from collections.abc import AsyncGenerator, Awaitable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Any
 
 from entityrt.agents import events as agent
 from entityrt.clock import Duration
+from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, Outcome
 from entityrt.errors import RunFailed
 from entityrt.flows import errors
 from entityrt.flows.errors import BlockFailed, ClientError, InvalidRequest, RequestNotFound, RequestRefused
 from entityrt.flows.records import CLIENT_EVENT, ITEM, OPEN, STREAMS_TEXT
 from entityrt.log.events import Event
-from entityrt.log.store import PAGE, pages
 from entityrt.runtime import Runtime
 from entityrt.state.views import View
-
-
-async def inserts_backwards(runtime: Runtime, url: str, type: str, after: int, until: int) -> AsyncIterator[Event]:
-    """The inserts of one type with `after < offset <= until`, newest first."""
-    for end in range(until, after, -PAGE):
-        span = pages(runtime.node.store, url, max(end - PAGE, after), until=end, types=[type])
-        inserts = [event async for page in span for event in page if event.op == "insert"]
-        for event in reversed(inserts):
-            yield event
 
 
 async def find_message(runtime: Runtime, url: str, view: View, id: str) -> Event:
     """Find the event that put a request in the inbox. The store indexes those that `Session.start` sent."""
     if indexed := await runtime.node.store.find(url, [f"run:{id}"]):
         return indexed[0]
-    async for event in inserts_backwards(runtime, url, InboxItem.TYPE, view.origin, view.offset):
-        if event.key == id:
+    async for event in events_backwards(runtime.node.store, url, view.offset, [InboxItem.TYPE], after=view.origin):
+        if event.key == id and event.op == "insert":
             return event
     raise RequestNotFound(f"The session has no request {id!r}, or its history was pruned.")
 
@@ -86,10 +78,11 @@ class EventTranslator:
             return _ENDINGS["cancelled"], {}
         if event.data is None:
             return None
-        if event.key == self._id and event.type == InboxItem.TYPE:
-            return "request.created", {"action": InboxItem.load(event.data).type}
-        if event.key == self._id and event.type == Outcome.TYPE:
-            return _ending(Outcome.load(event.data))
+        match decode(event, InboxItem, Outcome) if event.key == self._id else None:
+            case InboxItem(type=action):
+                return "request.created", {"action": action}
+            case Outcome() as outcome:
+                return _ending(outcome)
         if event.wake != self._id:
             return None
         if event.type == CLIENT_EVENT:
@@ -99,7 +92,9 @@ class EventTranslator:
         if event.type == ITEM:
             item = event.value
             return ("item_added", {"item": item}) if item["client"] else None
-        step = event.key.rsplit(":", 2)[0]
+        if event.op != "emit":
+            return None
+        step = emit_key(event).scope
         if event.type == STREAMS_TEXT:
             self._streaming[step] = event.value
         elif event.type == agent.TEXT and (block := self._streaming.get(step.rpartition("/")[0])):
@@ -119,8 +114,9 @@ def _ending(outcome: Outcome) -> tuple[str, dict[str, Any]]:
 def _for_clients(error: Failure) -> dict[str, str]:
     if error.type in REFUSALS:
         return {"type": error.type, "message": error.message}
-    # Errors are recorded by name, and other libraries have a `ClientError` too. Theirs are not fatal.
-    if error.fatal and (failure := BlockFailed.parse("", str(error))).is_a(ClientError):
+    # Format 1 stored only a class's name, and other libraries have a `ClientError` too. Theirs are not fatal.
+    failure = BlockFailed.parse("", str(error), error_classes=error.classes)
+    if error.fatal and failure.is_a(ClientError):
         return {"type": failure.error_type, "message": failure.message}
     # Any other error may quote private state.
     return {"type": "RequestFailed", "message": "The request failed. The server's log says why."}
@@ -129,10 +125,11 @@ def _for_clients(error: Failure) -> dict[str, str]:
 class Request:
     """A handle on one request, from `Session.start` or `Session.request`. Dropping it cancels nothing."""
 
-    def __init__(self, runtime: Runtime, url: str, id: str, sent_at: int | None = None) -> None:
+    def __init__(self, runtime: Runtime, url: str, origin: int, id: str, sent_at: int | None = None) -> None:
         self.id = id
         self._runtime = runtime
         self._url = url
+        self._origin = origin
         self._sent_at = sent_at
 
     def __repr__(self) -> str:
@@ -140,6 +137,7 @@ class Request:
 
     async def result(self, *, timeout: Duration | None = None) -> Any:
         """Wait for the request's output. It raises the same errors as `Session.run`."""
+        await self._view()
         return await output_of(self._runtime.response(self._url, self.id, timeout=timeout))
 
     async def events(self, after: int | None = None) -> AsyncGenerator[RequestEvent, None]:
@@ -148,8 +146,7 @@ class Request:
             raise InvalidRequest(f"`after` must be the id of an event, not {after!r}.")
         node, translator = self._runtime.node, EventTranslator(self.id)
         if self._sent_at is None:
-            view = await self._runtime.node.view(self._url)
-            self._sent_at = (await find_message(self._runtime, self._url, view, self.id)).offset
+            self._sent_at = (await find_message(self._runtime, self._url, await self._view(), self.id)).offset
         following: Any = node.tails.follow(self._url, self._sent_at - 1)
         async with aclosing(following):
             async for page in following:
@@ -161,10 +158,18 @@ class Request:
 
     async def abort(self) -> bool:
         """Cancel the request, whether queued or running. Return False if it had ended. Its writes stay."""
+        await self._view()
         if not await self._runtime.cancel(self._url, self.id):
             return False
         await self._runtime.send(self._url, type=OPEN)  # This clears the cancelled request's state.
         return True
+
+    async def _view(self) -> View:
+        """The session's rows, unless another session has its id now. There, the same key gives the same request id."""
+        view = await self._runtime.node.view(self._url)
+        if view.exists and view.origin != self._origin:
+            raise RequestNotFound(f"The session of request {self.id!r} was deleted.")
+        return view
 
 
 async def output_of(response: Awaitable[Any]) -> Any:

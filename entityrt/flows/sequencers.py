@@ -9,6 +9,7 @@ import anyio
 from pydantic import BaseModel
 from typing_extensions import TypedDict, TypeVar
 
+from entityrt.agents.context import in_format_1_wake
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidDefinition, InvalidValue
@@ -261,7 +262,11 @@ class Sequencer(Block[In, Out]):
         return value
 
     def _failure(self, error: Exception) -> BlockFailed:
-        return error if isinstance(error, BlockFailed) else BlockFailed(self.name, str(Failure.of(error)))
+        """The error of a stage as a `BlockFailed`. An error in a `map` or a condition is this sequencer's own."""
+        if isinstance(error, BlockFailed):
+            return error
+        failure = Failure.of(error)
+        return BlockFailed(self.name, str(failure), error_classes=() if in_format_1_wake() else failure.classes)
 
     def _then(self, stage: Stage) -> "Sequencer[In, Any]":
         return Sequencer(self.name, self.state, self._options, (*self._stages, stage))

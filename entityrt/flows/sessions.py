@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar, Unpack
 from pydantic import BaseModel
 
 from entityrt.clock import Duration
+from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenRun
 from entityrt.entities.model.sources import db
 from entityrt.errors import UnknownType
@@ -30,7 +31,7 @@ from entityrt.flows.records import (
     SessionRows,
     StateRows,
 )
-from entityrt.flows.requests import Request, find_message, inserts_backwards, output_of
+from entityrt.flows.requests import Request, find_message, output_of
 from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
 from entityrt.flows.scopes import MergedScope
 from entityrt.flows.shapes import Document
@@ -64,11 +65,10 @@ class Snapshot:
     """The resources that have a client view, by scope and name: `state`, `version` and, if shown, `content`."""
 
 
-async def _take_snapshot(
-    runtime: Runtime, scopes: Mapping[str, MergedScope], url: str, binding: SessionBinding
+def _make_snapshot(
+    scopes: Mapping[str, MergedScope], url: str, binding: SessionBinding, views: Mapping[str, View]
 ) -> Snapshot:
     streams = _shared_streams(scopes, binding)
-    views = await runtime.node.views([url, *streams.values()])
     rows = read_only(SessionRows, url, views[url])
     stored = {part: _stored(read_only(StateRows, stream, views[stream])) for part, stream in streams.items()}
     stored["session", None] = _stored(rows)
@@ -188,7 +188,6 @@ class Session:
         self._flow = flow
         self._runtime = runtime
         self._user_id, self._org_id, self._tenant_id = user_id, org_id, tenant_id
-        self._is_admitted = False
 
     def __repr__(self) -> str:
         return f"<session {self.url}>"
@@ -199,19 +198,21 @@ class Session:
         self, action: str, input: object = None, *, idempotency_key: str | None = None, timeout: Duration | None = None
     ) -> Any:
         """Run an action, and return its output as JSON values. A block's failure raises `RunFailed`."""
-        envelope = await self._envelope(self._flow.action(action).dump_input(input))
+        envelope = self._envelope(self._flow.action(action).dump_input(input))
+        await self._read()
         call = self._runtime.call(self.url, envelope, type=action, idempotency_key=idempotency_key, timeout=timeout)
         with self._sending():
             return await output_of(call)
 
     async def start(self, action: str, input: object = None, *, idempotency_key: str | None = None) -> Request:
         """Start an action, and return once the request is durable. The same key gives the same request."""
-        envelope = await self._envelope(self._flow.action(action).dump_input(input))
+        envelope = self._envelope(self._flow.action(action).dump_input(input))
+        view, _ = await self._read()
         # The store indexes a message that has a key, so the request's events can be found quickly.
         key = self._runtime.node.new_id() if idempotency_key is None else idempotency_key
         with self._sending():
             id = await self._runtime.send(self.url, envelope, type=action, idempotency_key=key)
-        return Request(self._runtime, self.url, id)
+        return Request(self._runtime, self.url, view.origin, id)
 
     async def request(self, id: str) -> Request:
         """Return a request that was started earlier. Raises `RequestNotFound`."""
@@ -222,13 +223,14 @@ class Session:
         # Until the session's first request has run, the session belongs to that request's sender.
         if not binding and self._user_id and (not isinstance(claims, dict) or claims.get("user_id") != self._user_id):
             raise RequestNotFound(f"The session has no request {id!r}.")
-        return Request(self._runtime, self.url, id, sent.offset)
+        return Request(self._runtime, self.url, view.origin, id, sent.offset)
 
     async def open(self, **metadata: Unpack[MetadataFields]) -> SessionInfo:
         """Create the session unless it exists, and set the given metadata. This waits its turn like a request."""
         changes = validate(Metadata, metadata, "A session's metadata", InvalidRequest).model_dump(exclude_unset=True)
+        await self._read()
         with self._sending():
-            await output_of(self._runtime.call(self.url, await self._envelope(changes), type=OPEN))
+            await output_of(self._runtime.call(self.url, self._envelope(changes), type=OPEN))
         return await self.info()
 
     # Reading
@@ -246,12 +248,18 @@ class Session:
 
     async def snapshot(self) -> Snapshot:
         """The session's client data and resources. If it does not exist yet, those that it would start with."""
-        _, found = await self._read()
-        binding = found or SessionBinding(
-            id=self.id, user_id=self._user_id or ANONYMOUS, tenant_id=self._tenant_id, birth="", created_at=_NEVER
-        )
-        binding.org_id = binding.org_id or self._org_id
-        return await _take_snapshot(self._runtime, self._flow.scopes, self.url, binding)
+        scopes = self._flow.scopes
+        while True:
+            _, found = await self._read()
+            binding = found or SessionBinding(
+                id=self.id, user_id=self._user_id or ANONYMOUS, tenant_id=self._tenant_id, birth="", created_at=_NEVER
+            )
+            binding = binding.model_copy(update={"org_id": binding.org_id or self._org_id})
+            views = await self._runtime.node.views([self.url, *_shared_streams(scopes, binding).values()])
+            # Start again if the session was created or deleted between the two reads.
+            current = read_only(SessionRows, self.url, views[self.url]).session.get(ONLY)
+            if (current.birth if current else "") == binding.birth:
+                return _make_snapshot(scopes, self.url, binding, views)
 
     async def items(self, *, limit: int = 50, cursor: str | None = None) -> Page[Item]:
         """The latest items that clients may see, oldest first. The page's cursor leads to earlier items."""
@@ -269,8 +277,9 @@ class Session:
         view, _ = await self._read()
         found: dict[int, M] = {}
         # Read one entry more than the page holds, to learn whether there is another page.
-        async for event in inserts_backwards(self._runtime, self.url, type, view.origin, min(view.offset, before - 1)):
-            if shown(row := codec(model).load(event.data or "")):
+        store, until = self._runtime.node.store, min(view.offset, before - 1)
+        async for event in events_backwards(store, self.url, until, [type], after=view.origin):
+            if event.op == "insert" and shown(row := codec(model).load(event.data or "")):
                 found[event.offset] = row
                 if len(found) > limit:
                     break
@@ -284,15 +293,13 @@ class Session:
         return Page([found[offset] for offset in offsets], next_cursor)
 
     async def _read(self) -> tuple[View, SessionBinding | None]:
+        """Read the session, and refuse the caller if it is not theirs. Its id can pass to a new owner at any time."""
         view = await self._runtime.node.view(self.url)
         if binding := read_only(SessionRows, self.url, view).session.get(ONLY):
             binding.admit(self._user_id, self._org_id)
-            self._is_admitted = bool(binding.org_id or not self._org_id)
         return view, binding
 
-    async def _envelope(self, input: object) -> dict[str, Any]:
-        if not self._is_admitted:
-            await self._read()
+    def _envelope(self, input: object) -> dict[str, Any]:
         return {"input": input, "user_id": self._user_id, "org_id": self._org_id}
 
     @contextmanager

@@ -89,3 +89,12 @@ async def test_clients_see_the_text_only_of_generators_that_stream():
             event.data for event in await events_of(await session.start("go", "Hi")) if event.type == "text.delta"
         ]
     assert [(delta["block"], delta["attempt"], delta["text"]) for delta in deltas] == [("outer", 1, "public")]
+
+
+async def test_a_tools_only_argument_may_have_another_name():
+    async def shout(text: str) -> str:
+        return text.upper()
+
+    model = ScriptedModel(ToolCall("shout", {"text": "hi"}), "Done.")
+    await run_block(generator("agent", tools=[shout]), "Go", model=model)
+    assert parts(model.requests[-1]) == ["Go", "HI"]

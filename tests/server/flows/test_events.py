@@ -3,7 +3,10 @@ from contextlib import aclosing, asynccontextmanager
 import httpx
 
 from entityrt import Runtime
+from entityrt.flows import Flow, generator
 from entityrt.server import create_app, listening
+from entityrt.testing import ScriptedModel, ToolCall
+from tests.flows.running import registry_of
 from tests.server.flows.application import registry
 from tests.server.flows.calls import CHAT, read, start, state
 from tests.server.wire import events_of, refusal
@@ -91,3 +94,20 @@ async def test_a_last_event_id_that_is_no_id_is_refused(http):
     request = await start(http, "say", "hello", sessionId="s")
     response = await http.get(f"{CHAT}/requests/{request}/stream", headers={"last-event-id": "-1"})
     assert refusal(response) == (400, "Last-Event-ID must be the id of an event, not '-1'.")
+
+
+async def test_shown_tool_calls_are_in_the_stream_and_in_the_state():
+    async def shout(text: str) -> str:
+        return text.upper()
+
+    flows = registry_of(Flow("chat", {"say": generator("say", tools=[shout], show_tool_calls=True)}))
+    runtime = Runtime(flows, ":memory:", model=ScriptedModel(ToolCall("shout", {"input": "hi"}), "Done."))
+    async with (
+        listening(create_app(runtime)) as address,
+        httpx.AsyncClient(base_url=address, trust_env=False, timeout=60) as http,
+    ):
+        events = await read(http, await start(http, "say", "Go", sessionId="s"))
+        items = (await state(http, "s")).json()["items"]
+    assert [event.json()["item"] for event in events if event.event == "item_added"] == items
+    assert [item["type"] for item in items] == ["message", "tool.call", "tool.result", "message"]
+    assert items[2]["content"] == {"call": items[1]["id"], "tool": "shout", "result": "HI"}

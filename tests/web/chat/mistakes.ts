@@ -1,6 +1,6 @@
 // What the type declarations must refuse, and what they must allow with no types given.
 
-import { createClient } from "entityrt";
+import { createClient, type Item, type ToolCallItem, type ToolResultItem } from "entityrt";
 import { useClientData } from "entityrt/react";
 import { session } from "./page.js";
 
@@ -21,3 +21,9 @@ const untyped = createClient({ flowKind: "chat" }).session("s");
 untyped.run("anything");
 untyped.run("anything", { text: "hello" }, { onEvent: (event) => event.type === "text.delta" && event.text });
 export const anything: unknown = useClientData(untyped, { session: ["any"] }).session?.any;
+
+const isCall = (item: Item): item is ToolCallItem => item.type === "tool.call";
+const isResult = (item: Item): item is ToolResultItem => item.type === "tool.result";
+export const tools: string[] = untyped.getSnapshot().items.filter(isCall).map((item) => item.content.tool);
+// @ts-expect-error: a call that failed has no result
+untyped.getSnapshot().items.filter(isResult).map((item) => item.content.result);

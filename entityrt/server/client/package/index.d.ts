@@ -125,6 +125,20 @@ export interface Item {
   createdAt: string;
 }
 
+/** A call that a generator with `show_tool_calls` has begun. */
+export interface ToolCallItem extends Item {
+  type: "tool.call";
+  role: "assistant";
+  content: { block: string; tool: string; args: Record<string, unknown> };
+}
+
+/** How that call ended. `call` is the id of its `ToolCallItem`. */
+export interface ToolResultItem extends Item {
+  type: "tool.result";
+  role: "tool";
+  content: { call: number; tool: string } & ({ result: unknown } | { error: string });
+}
+
 export interface Resource {
   state: Record<string, unknown>;
   version: number;
