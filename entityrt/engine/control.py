@@ -12,14 +12,14 @@ from msgspec.structs import replace
 
 from entityrt.engine.callers import Callers
 from entityrt.engine.commit import Draft
+from entityrt.engine.retries import retry_item
 from entityrt.engine.services import Services
 from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
-from entityrt.entities.model.decoding import decode
-from entityrt.entities.model.loading import events_backwards, maker_of
-from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, Timer, digest
+from entityrt.entities.model.loading import maker_of
+from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, digest
 from entityrt.entities.model.urls import parent_of
-from entityrt.errors import DbNotFound, EntityNotFound, HistoryGone, RunNotFound
+from entityrt.errors import DbNotFound, EntityNotFound
 from entityrt.log.commits import Append, Commit, Refusal
 from entityrt.log.events import ERASURE
 from entityrt.log.store import all_streams
@@ -99,22 +99,10 @@ class Control:
         await self._view(url)
         mark = runs.retry_mark(run)
         again = digest(f"{url}\n{mark}", 16)
-        if await self._store.find(url, [mark]):
-            return again  # It was asked for before, and the failed run's events may have been pruned since.
-        ended = await self._store.find(url, [runs.outcome_mark(status, run) for status in ("failed", "cancelled")])
-        if not ended:
-            raise RunNotFound(f"{url} has no failed run {run!r}. `entityrt failures` lists them.")
-        item = replace(await self._item_of(url, run, ended[0].offset), parent_run=None, keyed=True, retries=run)
-        await self._callers.post(url, [item.record(again, mark=mark)], must_exist=True)
+        if not await self._store.find(url, [mark]):  # If it is there, the failed run may have been pruned since.
+            item = await retry_item(self._store, url, run, again)
+            await self._callers.post(url, [item.record(again, mark=mark)], must_exist=True)
         return again
-
-    async def _item_of(self, url: str, run: str, until: int) -> InboxItem:
-        """The inbox item that started a run. The search goes backwards, because most runs are short."""
-        async for event in events_backwards(self._store, url, until, [InboxItem.TYPE, Timer.TYPE]):
-            match decode(event, InboxItem, Timer) if event.key == run else None:
-                case (InboxItem() as item) | Timer(item):
-                    return item
-        raise HistoryGone(f"The message of run {run} of {url} was pruned. Send it again instead.")
 
     async def _view(self, url: str) -> View:
         view = (await self._services.views.latest([url]))[url]

@@ -12,6 +12,8 @@ from entityrt.entities.model.records import (
     Child,
     EntityCreated,
     InboxItem,
+    OpenRun,
+    SpawnTree,
     StoredValue,
     Timer,
     awaited,
@@ -51,14 +53,21 @@ async def spawn(
     wake, transaction = scope.wake, scope.transaction
     wake.env.catalog.require(type)
     url = url_for(type, id, wake.url)
-    if Child.get(transaction.view(wake.url), url):
+    row, stored = RowId(wake.url, Child.TYPE, url), transaction.view(wake.url).get(Child.TYPE, url)
+    respawns = _respawns(scope, url)
+    child = Child(wakes_parent, respawns.retry if respawns and respawns.was_spawned else None)
+    if stored is None:
+        born = birth(wake.env.catalog.dump_args(type, args), tags)
+        scope.open_new(url)
+        transaction.write(Write(row, "insert", child.dump()))
+        transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", born.dump()))
+    else:
         await scope.open(url, anchor=False)
-        return url
-    born = birth(wake.env.catalog.dump_args(type, args), tags)
-    child = Child(wakes_parent)
-    scope.open_new(url)
-    transaction.write(Write(RowId(wake.url, Child.TYPE, url), "insert", child.dump()))
-    transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", born.dump()))
+        # Only a retry starts an existing child again. Read its row anew, since another task may just have done so.
+        stored = transaction.view(wake.url).get(Child.TYPE, url)
+        if stored is None or child.respawned_by in (None, Child.load(stored).respawned_by):
+            return url
+        transaction.write(Write(row, "update", child.dump(), stored))
     _start_run(scope, url, child, first or InboxItem("spawned", sender=wake.url))
     return url
 
@@ -66,10 +75,18 @@ async def spawn(
 def _start_run(scope: Scope, url: str, child: Child, mail: InboxItem) -> None:
     # Every such run reports, for `response` to find. Only an awaited one's report wakes the parent.
     wake = scope.wake
-    run = _post(scope, url, replace(mail, parent_run=wake.run_id))
+    run = _post(scope, url, replace(mail, parent_run=wake.run_id, respawns=_respawns(scope, url)))
     scope.unanswered.setdefault(url, deque()).append(Started(run, mail.kind == "message", child.wakes_parent))
     if child.wakes_parent:
         scope.transaction.write(Write(RowId(wake.url, awaited(wake.run_id), run), "insert", dumps(url)))
+
+
+def _respawns(scope: Scope, url: str) -> SpawnTree | None:
+    """A child's part of what the failed run spawned, if this run retries one or works for a run that does."""
+    wake = scope.wake
+    run = OpenRun.get(scope.transaction.view(wake.url), wake.run_id) if wake.mail.kind == "child" else wake.mail
+    tree = run.respawns if run else None
+    return replace(tree.children[url], retry=tree.retry) if tree and url in tree.children else None
 
 
 def _post(scope: Scope, url: str, value: StoredValue, **options: Any) -> str:

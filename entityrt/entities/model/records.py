@@ -105,6 +105,17 @@ class ChangeFilter(Value, frozen=True, omit_defaults=True):
     ops: tuple[Operation, ...] | None = None
 
 
+class SpawnTree(Value, frozen=True, omit_defaults=True):
+    """An entity's descendants that a failed run spawned, directly or through its child runs."""
+
+    children: "dict[str, SpawnTree]" = field(default_factory=dict)
+    """The subtree of each child, by its URL."""
+    was_spawned: bool = False
+    """Whether the failed run spawned this child. If not, it only sent to it."""
+    retry: str | None = None
+    """At the root of a tree, the id of the run that an operator's retry started."""
+
+
 class InboxItem(StoredValue, frozen=True):
     """A cause, waiting in the inbox. Its key is the id of its wake, and of the run that it starts."""
 
@@ -129,6 +140,8 @@ class InboxItem(StoredValue, frozen=True):
     """The changes lie after the first offset, up to the second."""
     retries: str | None = None
     """The failed run whose mail this is a copy of."""
+    respawns: SpawnTree | None = None
+    """In a retried run or a run below one, the children that a spawn starts again."""
 
 
 class Recurrence(Value, frozen=True, omit_defaults=True):
@@ -171,6 +184,8 @@ class Child(StoredValue, frozen=True):
 
     TYPE = f"{RESERVED}child"
     wakes_parent: bool = False
+    respawned_by: str | None = None
+    """The last retry that started the child again. Each retry does so only once."""
 
 
 class OpenRun(StoredValue, frozen=True):
@@ -181,6 +196,8 @@ class OpenRun(StoredValue, frozen=True):
     keyed: bool = False
     message: str | None = None
     """A digest of the payload that started it."""
+    respawns: SpawnTree | None = None
+    """As in the inbox item that started it."""
 
 
 def awaited(run: str) -> str:

@@ -88,7 +88,7 @@ def settle(view: View, url: str, id: str, item: InboxItem, outcome: Outcome | No
         _end_run(records, view, url, run_id, outcome, OpenRun.get(view, run_id) or item, reported=id)
     elif item.kind != "child":
         message = digest(dumps(item.payload), 16) if item.kind == "message" else None
-        records[url].append(OpenRun(item.parent_run, item.keyed, message).record(run_id))
+        records[url].append(OpenRun(item.parent_run, item.keyed, message, item.respawns).record(run_id))
     return records
 
 
