@@ -1,11 +1,15 @@
 """Live tails: following streams as they grow."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 from entityrt.clock import Notifier
 from entityrt.log.events import Event
 from entityrt.log.store import Streams
+
+_READS_AT_ONCE = 4
+"""Each read can bring in a page of megabytes, and one commit can wake any number of followers."""
 
 
 class Tails:
@@ -15,6 +19,7 @@ class Tails:
         self._store = store
         self._followers: dict[str, dict[Callable[[], None], None]] = {}
         self._watchers: list[Callable[[Iterable[str] | None], None]] = []
+        self._reads = asyncio.Semaphore(_READS_AT_ONCE)
         self.closed = False
 
     def add(self, stream: str, follower: Callable[[], None]) -> None:
@@ -74,7 +79,9 @@ class Tails:
                     await notifier.wait()
                     continue
                 behind = False
-                if page := await self._store.read(stream, after):
+                async with self._reads:
+                    page = await self._store.read(stream, after)
+                if page:
                     behind = True
                     after = page[-1].offset
                     yield page

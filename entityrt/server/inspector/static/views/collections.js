@@ -53,7 +53,7 @@ export function collections(activity) {
 
 function hiddenDbs({ hiddenBelow, hiddenNeighbours }) {
   const dbs = hiddenNeighbours.filter(isDb);
-  const unread = `Dbs that only ${count(hiddenBelow, "entity", "entities")} with no lane used are not shown`;
+  const unread = `The dbs of ${count(hiddenBelow, "more entity", "more entities")} may be missing`;
   return [
     dbs.length > 0 && leftOut("lanes", `${count(dbs.length, "more db")} not shown`, dbs.map(sourceLink)),
     hiddenBelow > 0 && leftOut("lanes", unread, "Open them from the tree."),
