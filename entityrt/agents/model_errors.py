@@ -32,7 +32,7 @@ _REBUILT_FROM_MESSAGE = (
     pai.UnexpectedModelBehavior,
     pai.UsageLimitExceeded,
 )
-"""Errors that a failed step raises again as themselves. A subclass comes before its base."""
+"""Errors that a failed step raises again as themselves."""
 
 _DESCRIPTION = re.compile(
     r"ModelFailed: (?P<kind>\w+)(?: \(HTTP (?P<status>\d+)\))? from (?P<model>.*?)(?:, after \d+ attempts)?: ", re.S
@@ -140,8 +140,8 @@ def error_to_raise(failure: StepFailed) -> Exception | None:
             vars(error).update(status_code=int(stored["status"]), body=body, headers=None, hint=None)
         return error
     for plain in _REBUILT_FROM_MESSAGE:
-        # A subclass of the application's that is also `Fatal` must stay so.
-        if failure.is_a(plain) and failure.fatal == issubclass(plain, Fatal):
+        # A subclass stays a `StepFailed`: rebuilt as its base, it could no longer be told apart.
+        if failure.is_a(plain) and failure.error_type == plain.__name__:
             return plain(message)
     return None
 

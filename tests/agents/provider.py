@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import Literal
 from urllib.parse import urlsplit
 
 from entityrt.agents import ToolCall
@@ -26,7 +25,7 @@ class Status:
     retry_after: int | None = None
 
 
-Fault = Status | Literal["silence", "dropped connection", "early end"]
+Fault = Status | str
 
 
 def reply_to(body: str) -> str | ToolCall:
@@ -91,6 +90,13 @@ class _Handler(BaseHTTPRequestHandler):
                 self._send(200, "text/event-stream", "".join(whole[:4]), missing=100)
             case "early end":
                 self._send(200, "text/event-stream", "".join(whole[:4]))
+            case "no reason":
+                self._send(200, "text/event-stream", re.sub('"(stop|end_turn)"', "null", "".join(whole)))
+            case "no reason, usage throughout":
+                usage = '"usage": {"prompt_tokens": 1, "completion_tokens": 1, "total_tokens": 2}, "choices"'
+                self._send(200, "text/event-stream", "".join(whole[:4]).replace('"choices"', usage))
+            case "error as the reason":
+                self._send(200, "text/event-stream", "".join(whole[:4] + whole[-3:]).replace('"stop"', '"error"'))
             case None:
                 self._send(200, "text/event-stream", "".join(whole))
 

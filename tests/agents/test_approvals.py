@@ -1,13 +1,16 @@
 import asyncio
 import gc
+import json
 import time
 import weakref
+from contextlib import suppress
 
 import anyio
 import pytest
-from pydantic_ai import CallDeferred, RunContext, Tool
+from pydantic_ai import CallDeferred, ModelResponse, RunContext, TextPart, Tool, ToolCallPart
+from pydantic_ai.models.function import DeltaToolCall, FunctionModel
 
-from entityrt import Context, Fatal, RunFailed
+from entityrt import Context, EntityRTError, Fatal, RunFailed
 from entityrt.agents import ScriptedModel, ToolCall, ask, events
 from entityrt.testing import VirtualClock
 from tests.agents.world import URL, echo_results, emitted
@@ -200,3 +203,55 @@ async def test_an_agent_that_is_slow_between_its_steps_is_not_parked_with_a_bran
         await runtime.send(URL)
         await runtime.idle()
     assert len(model.requests) == 1
+
+
+def reusing_ids(*responses):
+    """A model that calls `pay` for each of the names in each response, always with the id `call_0`."""
+
+    async def reply(messages, info):
+        number = sum(isinstance(message, ModelResponse) for message in messages)
+        calls = [ToolCallPart("pay", {"to": to}, "call_0") for to in (*responses, [])[number]]
+        return ModelResponse(calls or [TextPart("done")])
+
+    async def stream(messages, info):
+        for index, part in enumerate((await reply(messages, info)).parts):
+            is_text = isinstance(part, TextPart)
+            yield (
+                part.content if is_text else {index: DeltaToolCall("pay", json.dumps(part.args), tool_call_id="call_0")}
+            )
+
+    return FunctionModel(reply, stream_function=stream)
+
+
+async def test_a_second_or_late_answer_approves_no_other_call_with_the_same_id(world):
+    paid = paying(world)
+    async with world.running(reusing_ids(["ann"], ["ann"])) as runtime:
+        await runtime.send(URL)
+        (first,) = await questions(runtime)
+        for _ in range(2):
+            with suppress(EntityRTError):
+                await runtime.answer(URL, first["name"], True)
+        _, second = await questions(runtime)
+        await runtime.cancel(URL)
+        with suppress(EntityRTError):
+            await runtime.answer(URL, second["name"], True)
+        await runtime.send(URL)
+        assert len({question["name"] for question in await questions(runtime)}) == 3
+    assert paid == ["ann"]
+
+
+async def ignore(run, events):
+    async for _ in events:
+        pass
+
+
+@pytest.mark.parametrize("options", [{}, {"stream": False}, {"event_stream_handler": ignore}])
+async def test_two_calls_with_one_id_in_one_response_are_approved_apart(world, options):
+    paid = paying(world, **options)
+    async with world.running(reusing_ids(["ann", "bob"])) as runtime:
+        run = await runtime.send(URL)
+        for question in await questions(runtime):
+            await runtime.answer(URL, question["name"], question["args"]["to"] == "bob")
+        assert await runtime.response(URL, run) == "done"
+        assert (await runtime.replay(URL)).matches
+    assert paid == ["bob"]

@@ -1,10 +1,13 @@
 import anyio
 import pytest
-from pydantic_ai import Agent
+from pydantic_ai import Agent, BinaryContent, FilePart, ModelRequest, ModelResponse, TextPart
+from pydantic_ai.capabilities import ProcessHistory
 from pydantic_ai.messages import SystemPromptPart, ToolCallPart, UserPromptPart
+from pydantic_ai.models.function import FunctionModel
 
 from entityrt import RunFailed
 from entityrt.agents import Memory, ScriptedModel, ToolCall, ask, run_agent
+from entityrt.agents.stored_messages import load_messages
 from tests.agents.world import URL, emitted, tool_results
 
 
@@ -120,3 +123,85 @@ async def test_a_state_with_no_conversation_is_refused(world):
     async with world.running() as runtime:
         with pytest.raises(RunFailed, match="state=Conversation"):
             await runtime.call(URL)
+
+
+def image(size):
+    return BinaryContent(bytes(size), media_type="image/png")
+
+
+async def last_request(world, *turns, **window):
+    """What the model is sent for the last of these prompts. To "draw" it replies with a large image."""
+    requests = []
+
+    async def reply(messages, info):
+        requests.append(messages)
+        drawn = [FilePart(image(900_000))] if prompts(messages)[-1] == "draw" else []
+        return ModelResponse([*drawn, TextPart("ok")])
+
+    @world.agent
+    async def handler(ctx):
+        await ask(ctx, turns[ctx.wake.payload], model=FunctionModel(reply), memory=Memory(ctx.state, **window))
+
+    async with world.running() as runtime:
+        for number in range(len(turns)):
+            await runtime.call(URL, number)
+    return requests[-1]
+
+
+async def test_an_image_costs_few_tokens_and_only_one_too_large_for_a_row_is_left_out(world):
+    request = await last_request(world, "a", ["small", image(400_000)], ["large", image(900_000)], "draw", "b")
+    first, small, large, *rest = prompts(request)
+    assert (first, small[1].data, large[0], rest) == ("a", bytes(400_000), "large", ["draw", "b"])
+    assert "too many to remember" in large[1]
+    assert "too many to remember" in request[-2].parts[0].content
+
+
+@pytest.mark.parametrize("length", [396, 4000])
+async def test_a_large_turn_does_not_hide_the_earlier_ones(world, length):
+    assert prompts(await last_request(world, "a", "x" * length, "b", "c", tokens=102)) == ["a", "b", "c"]
+
+
+def test_turns_that_format_1_damaged_are_still_recalled():
+    orphan = {"part_kind": "tool-return", "tool_name": "look", "tool_call_id": "c", "content": "seen"}
+    file = {"part_kind": "file", "content": "[1,200,097 characters, too many to remember]"}
+    (message,) = load_messages([{"kind": "request", "parts": [orphan]}, {"kind": "response", "parts": [file]}])
+    assert message.text == file["content"]
+
+
+def keep_the_end(messages):
+    return messages[-2:]
+
+
+def summarize(messages):
+    return [ModelRequest([UserPromptPart("summary")]), *messages[-2:]]
+
+
+def rebuild(messages):
+    return [type(message)(list(message.parts)) for message in messages]
+
+
+def edit_in_place(messages):
+    for part in [*tool_results(messages), *parts(messages, UserPromptPart)]:
+        part.content = "cut"
+    return messages
+
+
+@pytest.mark.parametrize("processor", [list, keep_the_end, summarize, rebuild, edit_in_place])
+async def test_a_history_processor_changes_no_stored_turn(world, processor):
+    async def process(messages):
+        return processor(messages)
+
+    model = ScriptedModel(*[ToolCall("look"), ToolCall("look"), ToolCall("final_result", {"response": 1})] * 2)
+    agent = Agent(model, tools=[look], output_type=int, capabilities=[ProcessHistory(process)])
+
+    @world.agent
+    async def handler(ctx):
+        await run_agent(ctx, agent, ctx.wake.payload, memory=Memory(ctx.state))
+
+    async with world.running() as runtime:
+        for prompt in "ab":
+            await runtime.call(URL, prompt)
+        turns = [load_messages(turn.messages) for turn in (await runtime.read(URL)).turns]
+        assert (await runtime.replay(URL)).matches
+    assert [(prompts(turn), len(turn)) for turn in turns] == [(["a"], 7), (["b"], 7)]
+    assert [[result.content for result in tool_results(turn)][:2] for turn in turns] == [["x" * 400] * 2] * 2

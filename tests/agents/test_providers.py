@@ -129,3 +129,22 @@ async def test_a_replay_needs_neither_the_provider_nor_its_key(world, provider, 
         monkeypatch.delenv("ANTHROPIC_API_KEY")
         assert [str(difference) for difference in (await runtime.replay(url)).differences] == []
     assert len(provider.requests) == 2
+
+
+@pytest.mark.parametrize(
+    ("model", "fault", "requests"),
+    [
+        (MODELS[1], "no reason, usage throughout", 2),
+        (MODELS[1], "no reason", 1),
+        (MODELS[1], "error as the reason", 2),
+        (MODELS[2], "no reason", 2),
+    ],
+)
+async def test_a_stream_with_no_finish_reason_is_whole_only_if_its_usage_closes_it(
+    world, provider, model, fault, requests
+):
+    asking(world, retry=AT_ONCE)
+    provider.faults.append(fault)
+    async with world.running(model) as runtime:
+        assert await runtime.call(URL) == RULING
+    assert len(provider.requests) == requests
