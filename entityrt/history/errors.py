@@ -1,6 +1,6 @@
 """The errors that history and the archive raise."""
 
-from entityrt.errors import EntityRTError
+from entityrt.errors import DamagedStore, EntityRTError
 
 
 class WakeNotFound(EntityRTError, LookupError):
@@ -17,6 +17,10 @@ class UnreadableText(EntityRTError, ValueError):
 
 class BadExport(EntityRTError, ValueError):
     """A file is not a complete and valid export. The message names the line."""
+
+
+class DamagedExport(BadExport, DamagedStore):
+    """An event or snapshot in an export fails its checksum. The message names the line, the stream and the offset."""
 
 
 class FileInTheWay(EntityRTError):

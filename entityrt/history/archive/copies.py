@@ -18,7 +18,7 @@ from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import OWN, Entry
 from entityrt.entities.model.records import EntityCreated
 from entityrt.entities.model.urls import is_url, type_of
-from entityrt.errors import HistoryGone
+from entityrt.errors import DamagedStore, HistoryGone
 from entityrt.history.archive.checks import header_for
 from entityrt.history.errors import CopyFailed
 from entityrt.history.lookup import urls_below
@@ -202,7 +202,11 @@ class _StoreCopier:
         streams = events = done = 0
         async for stream, head in _heads(self.original):
             digest, count = await _digest(self.original, stream, head)
-            if (digest, count) != await _digest(self.copy, stream, None):
+            try:
+                is_same = (digest, count) == await _digest(self.copy, stream, None)
+            except DamagedStore:
+                is_same = False
+            if not is_same:
                 raise CopyFailed(
                     f"{stream} in {target} differs from the original. Do not use that copy: "
                     "make sure that nothing is running on either store, and copy again into a new one."

@@ -2,9 +2,10 @@
 
 An export is JSON Lines: a title line, then each stream's line followed by its events, then an end line.
 
-{"entityrt": "export", "version": 1, "url": "/debate/a", "types": {...}}
+{"entityrt": "export", "version": 2, "url": "/debate/a", "types": {...}}
 {"stream": "/debate/a", "head": 2, "kind": "debate"}
-{"offset": 1, "type": "entityrt:inbox", "key": "...", "op": "insert", "txid": 7, "time": 1.0, "value": {...}}
+{"offset": 1, "type": "entityrt:inbox", "key": "...", "op": "insert", "txid": 7, "time": 1.0, "checksum": "...",
+ "value": {...}}
 {"offset": 2, ...}
 {"end": {"streams": 1, "events": 2}}
 """
@@ -25,15 +26,16 @@ from entityrt.errors import InvalidUrl, InvalidValue
 from entityrt.history.archive.checks import value_problem
 from entityrt.history.archive.copies import ConsistentCut, Copied
 from entityrt.history.archive.files import CUT_OFF, Readable, json_in, name_of, read_lines
-from entityrt.history.errors import BadExport
+from entityrt.history.errors import BadExport, DamagedExport
 from entityrt.limits import MAX_EVENT_BYTES
 from entityrt.log.archive import Header, StreamPage
+from entityrt.log.checksums import event_checksum, snapshot_checksum
 from entityrt.log.events import Event, Op, StoredSnapshot
 from entityrt.log.store import PAGE
 from entityrt.state import snapshots
 from entityrt.state.values import dumps, explain
 
-VERSION = 1
+VERSION = 2
 _CHECKPOINT_BYTES = 3 * 256 * 1024
 _STRICT = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
 
@@ -61,6 +63,7 @@ class StreamLine(TypedDict):
     due: NotRequired[float]
     watches: NotRequired[list[str]]
     origin: NotRequired[Count]
+    base_checksum: NotRequired[str]
     base: NotRequired[Count]
     """The events up to this offset were pruned. The checkpoint lines that follow hold the state there."""
 
@@ -82,6 +85,8 @@ class EventLine(TypedDict):
     entity: NotRequired[str]
     wake: NotRequired[str]
     mark: NotRequired[str]
+    checksum: NotRequired[str]
+    """In hexadecimal. Only an export of version 1 has none."""
     value: NotRequired[Any]
     text: NotRequired[str]
     """Replaces `value` when parsing and serializing the value would change the stored text."""
@@ -101,7 +106,7 @@ async def write_lines(cut: ConsistentCut, parts: AsyncIterable[Header | StreamPa
             for line in _stream_lines(part, cut.heads[part.stream]):
                 yield dumps(line) + "\n"
         else:
-            yield "".join([_event_line(event, part.marks.get(event.offset)) for event in part.events])
+            yield "".join([_event_line(part.stream, event, part.marks.get(event.offset)) for event in part.events])
     yield dumps(EndLine(end={"streams": len(cut.heads), "events": cut.events})) + "\n"
 
 
@@ -113,6 +118,7 @@ def _stream_lines(header: Header, head: int) -> Iterator[object]:
         "watches": watches or None,
         "origin": origin or None,
         "base": base and base.offset,
+        "base_checksum": base and f"{snapshot_checksum(stream, base):x}",
     }
     yield {"stream": stream, "head": head} | {name: value for name, value in known.items() if value is not None}
     data = base.data if base else b""
@@ -120,13 +126,14 @@ def _stream_lines(header: Header, head: int) -> Iterator[object]:
         yield CheckpointLine(checkpoint=base64.b64encode(data[start : start + _CHECKPOINT_BYTES]).decode())
 
 
-def _event_line(event: Event, mark: str | None) -> str:
+def _event_line(stream: str, event: Event, mark: str | None) -> str:
     offset, type, key, op, data, txid, time, entity, wake = astuple(event)
     line: EventLine = {"offset": offset, "type": type, "key": key, "op": op, "txid": txid, "time": time}
     if entity is not None and wake is not None:
         line["entity"], line["wake"] = entity, wake
     if mark is not None:
         line["mark"] = mark
+    line["checksum"] = f"{event_checksum(stream, event, mark):x}"
     if data is None:
         return dumps(line) + "\n"
     if _round_trips(data):
@@ -154,6 +161,7 @@ class ExportReader:
         self._number = 0
         self._size = 0
         self._url = ""
+        self._version = VERSION
         self._heads: dict[str, int] = {}
         self._events = 0
 
@@ -177,10 +185,10 @@ class ExportReader:
         if line.get("entityrt") != "export":
             self._refuse("this is not how an export begins. Make one with `entityrt export URL`")
         version = line.get("version")
-        if isinstance(version, int) and version != VERSION:
+        if isinstance(version, int) and not 1 <= version <= VERSION:
             self._refuse(f"the export has version {version}, not {VERSION}. Upgrade entityrt to read it")
         title = self._validate(TitleLine, line, "the title")
-        self._url = title["url"]
+        self._url, self._version = title["url"], title["version"]
         self.types = {
             name: self._validate(PublishedType, type, f"the type {name!r}") for name, type in title["types"].items()
         }
@@ -191,7 +199,7 @@ class ExportReader:
         pieces = []
         while "checkpoint" in (following := self._next_object()):
             pieces.append(self._validate(CheckpointLine, following, "a checkpoint")["checkpoint"])
-        base = self._read_checkpoint(line["base"], "".join(pieces)) if "base" in line else None
+        base = self._read_checkpoint(line, "".join(pieces)) if "base" in line else None
         watches, origin = tuple(line.get("watches", ())), line.get("origin", 0)
         header = Header(stream, line.get("kind"), line.get("due"), watches, base, origin)
         if head <= max(header.start, origin):
@@ -212,7 +220,7 @@ class ExportReader:
                 self._refuse(f"it has offset {line['offset']}, where {expected} should be")
             if line["txid"] < txid or (line["op"] == "erase") != (offset == header.origin):
                 self._refuse(f"its txid or op cannot follow on from the earlier events of {header.stream}")
-            events.append(self._read_event(line))
+            events.append(self._read_event(header.stream, line))
             if "mark" in line:
                 marks[offset] = line["mark"]
             txid, size = line["txid"], size + self._size
@@ -220,19 +228,28 @@ class ExportReader:
                 yield StreamPage(header.stream, events, marks)
                 events, marks, size = [], {}, 0
 
-    def _read_event(self, line: EventLine) -> Event:
+    def _read_event(self, stream: str, line: EventLine) -> Event:
         data = dumps(line["value"]) if "value" in line else line.get("text")
         cause = line.get("entity"), line.get("wake")
         event = Event(line["offset"], line["type"], line["key"], line["op"], data, line["txid"], line["time"], *cause)
+        what = f"the event at offset {event.offset} of {stream}"
+        self._verify(what, line.get("checksum"), event_checksum(stream, event, line.get("mark")))
         if problem := value_problem(event):
             self._refuse(f"the event {problem}")
         return event
 
-    def _read_checkpoint(self, offset: int, encoded: str) -> StoredSnapshot:
+    def _verify(self, what: str, stated: str | None, checksum: int) -> None:
+        if stated != f"{checksum:x}" and (stated is not None or self._version > 1):
+            self._refuse(f"{what} does not match its checksum, so it is damaged or was edited", DamagedExport)
+
+    def _read_checkpoint(self, line: StreamLine, encoded: str) -> StoredSnapshot:
+        stream, offset = line["stream"], line["base"]
         try:
             base = StoredSnapshot(offset, base64.b64decode(encoded))
         except ValueError:
             base = StoredSnapshot(offset, b"")
+        what = f"the checkpoint before it, at offset {offset} of {stream},"
+        self._verify(what, line.get("base_checksum"), snapshot_checksum(stream, base))
         if snapshots.unpack(base) is None:
             self._refuse("the checkpoint before it is damaged or missing")
         return base
@@ -282,5 +299,5 @@ class ExportReader:
             self._refuse(f"it should be {expected}, but {explain(error)}")
         return checked
 
-    def _refuse(self, reason: str) -> NoReturn:
-        raise BadExport(f"{self._name}, line {self._number}: {reason}. Nothing was imported.")
+    def _refuse(self, reason: str, error: type[BadExport] = BadExport) -> NoReturn:
+        raise error(f"{self._name}, line {self._number}: {reason}. Nothing was imported.")

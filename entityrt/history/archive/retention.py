@@ -23,6 +23,7 @@ from entityrt.history.runs import message_of
 from entityrt.history.wakes import reads_of
 from entityrt.log.commits import Append, Commit, Committed
 from entityrt.log.events import ERASURE
+from entityrt.log.questions import QUESTION
 from entityrt.log.store import Store, StreamInfo, all_streams, pages
 from entityrt.state import snapshots
 from entityrt.state.schemas import DB
@@ -91,6 +92,7 @@ async def prune(store: Store, policy: RetentionPolicy, now: float) -> Pruned:
                     await store.prune(info.name, snapshots.pack(await view_at(store, info.name, last)))
                 pruned.trimmed[info.name] = last + 1
                 pruned.events += last - first_offset(info)
+    await store.purge()
     return pruned
 
 
@@ -171,6 +173,8 @@ async def _add_entity(needed: NeededHistory, store: Store, info: StreamInfo, vie
     is_killed = control == ControlState("killed")
     if has_work(view) or (not is_killed and (control or view.size(Answer.TYPE))):
         needed.unfinished.add(url)
+    for key, _ in view.rows(QUESTION):
+        needed.keep(url, view.inserted_at(QUESTION, key) - 1)
     if view.size(OpenRun.TYPE) or view.size(InboxItem.TYPE):
         needed.mid_run.add(url)
 
