@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PYTHON314 ?= python3.14
 BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 TOPIC ?= Tabs or spaces?
@@ -6,7 +7,7 @@ TOPIC ?= Tabs or spaces?
 # Modules are compiled when they are first imported, because most never are. Each process would otherwise do that anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-web test-system lint simulate bench
+.PHONY: demo test test-slow test-3.14 test-web test-system lint simulate bench
 
 demo: .venv/.runtime
 	$(BIN)/entityrt run /debate/demo "$(TOPIC)"
@@ -16,6 +17,13 @@ test: .venv/.extra-test
 
 test-slow: .venv/.extra-test
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
+
+# The core tests on SQLite, on the Python that defers annotations. It has an environment of its own.
+CORE_TESTS := tests/test_*.py $(addprefix tests/,state entities engine promises flows testing registry formats) \
+	tests/agents/test_durability.py tests/agents/test_worker.py tests/history/replay tests/cli/test_run.py
+
+test-3.14: .venv-3.14/.installed
+	.venv-3.14/bin/pytest --numprocesses 3 --dist worksteal -k 'not postgres' $(CORE_TESTS)
 
 # Needs Node and Chromium.
 test-web: .venv/.extra-test-web
@@ -52,6 +60,11 @@ $(BIN)/python:
 .venv/.extra-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(PIP) --no-compile --editable '.[$*]'
 	touch $@ .venv/.runtime
+
+.venv-3.14/.installed: pyproject.toml
+	$(PYTHON314) -m venv .venv-3.14
+	.venv-3.14/bin/python $(PIP) --no-compile --editable . httpx hypothesis pytest pytest-anyio pytest-timeout pytest-xdist
+	touch $@
 
 .venv-peers/.installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers

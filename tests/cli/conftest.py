@@ -1,3 +1,4 @@
+import asyncio
 import os
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import structlog
 from click.testing import CliRunner
 
 from entityrt.cli import main
+from entityrt.testing import TestRuntime
+from tests.history import shop
 
 ROOT = Path(__file__).parents[2]
 
@@ -50,3 +53,25 @@ def launch(folder):
             return process
 
         yield start
+
+
+@pytest.fixture
+def happen(folder):
+    """Runs an async function of a runtime on the default store."""
+
+    def run(story, registry=shop.registry):
+        async def main():
+            async with TestRuntime(registry, "entityrt.db") as runtime:
+                await story(runtime)
+                await runtime.idle()
+
+        asyncio.run(main())
+
+    return run
+
+
+@pytest.fixture
+def traded(happen, monkeypatch):
+    """The shop's store after a little trade."""
+    happen(shop.trade)
+    monkeypatch.setenv("ENTITYRT_APP", "tests.history.shop:registry")

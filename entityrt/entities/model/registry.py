@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from entityrt.clock import Duration, seconds
 from entityrt.entities.model.options import Retry, require_count
 from entityrt.errors import InvalidArgs, InvalidDefinition
+from entityrt.state.annotations import signature
 from entityrt.state.schemas import Schema, require_schema
 from entityrt.state.values import codec, dumps, explain
 
@@ -70,7 +71,7 @@ def _check_handler(name: str, handler: Any) -> None:
             "and run blocking code with `await ctx.step(...)`."
         )
     try:
-        inspect.signature(handler).bind(None)
+        signature(handler).bind(None)
     except TypeError as error:
         raise InvalidDefinition(f"The handler of {name!r} must take one argument, `ctx`: {error}.") from None
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextvars
 import inspect
-import typing
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any
@@ -31,6 +30,7 @@ from entityrt.errors import (
     WakeEnded,
     full_name,
 )
+from entityrt.state.annotations import return_type
 from entityrt.state.transactions import Conflict
 from entityrt.state.values import Codec, check_name, codec, dumps, explain, plain
 from entityrt.state.views import View
@@ -50,7 +50,7 @@ class ResultType:
     def __init__(self, fn: Callable[..., Any], returns: Any, what: str) -> None:
         self._what = what
         self._codec: Codec[Any] | None = None
-        declared = _annotation(fn) if returns is None else returns
+        declared = return_type(fn) if returns is None else returns
         if declared is not Any:
             try:
                 self._codec = codec(declared)
@@ -70,24 +70,6 @@ class ResultType:
             return self._codec.load(data) if self._codec else from_json(data)
         except ValidationError as error:
             raise InvalidValue(f"{self._what}, as recorded, no longer fits its type: {explain(error)}.") from error
-
-
-def _annotation(fn: Any) -> Any:
-    while isinstance(fn, partial):
-        fn = fn.func
-    if not hasattr(fn, "__name__"):
-        fn = type(fn).__call__
-    declared = getattr(fn, "__annotations__", {}).get("return", Any) if not isinstance(fn, type) else Any
-    if isinstance(declared, str):
-        # Resolve only the result's annotation: a parameter's may be for type checkers alone.
-        target = inspect.unwrap(fn)
-        holder = type("Result", (), {"__annotations__": {"result": declared}})
-        try:
-            names = inspect.getclosurevars(target).nonlocals
-            return typing.get_type_hints(holder, target.__globals__, names, include_extras=True)["result"]
-        except (NameError, AttributeError, TypeError, ValueError):
-            return Any
-    return declared
 
 
 async def step(
