@@ -33,6 +33,9 @@ MAX_ERROR_LENGTH = 20_000
 MAX_BODY_BYTES = 2 * MAX_EVENT_BYTES
 """Bytes in an HTTP request's body. It leaves room for escapes and white space around the largest value."""
 
+MAX_BODY_ITEMS = 100_000
+"""Items in a list or object that is a field of a request itself, such as its tags. A payload may have more."""
+
 MAX_SEND_MEMORY = 32 * 1024 * 1024
 """Bytes of responses and events that one server keeps in memory for slow readers. More go to temporary files."""
 

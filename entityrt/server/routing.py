@@ -70,7 +70,7 @@ class Route:
         if model := self.hints.get("query"):
             arguments["query"] = _query(model, request)
         if model := self.hints.get("body"):
-            arguments["body"] = parse_body(model, await request.body())
+            arguments["body"] = await parse_body(model, await request.body())
         result = await self.handler(request, **arguments)
         return result if isinstance(result, Response) else Json(result, self.status)
 

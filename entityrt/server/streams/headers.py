@@ -39,21 +39,19 @@ _WHOLE_NUMBER = re.compile("0|[1-9][0-9]{0,15}")
 _MEDIA_TYPE = re.compile(r"[\w!#$%&'*+.^`|~-]+/[\w!#$%&'*+.^`|~-]+ *(;[ -~]*)?", re.ASCII)
 
 
-def parse_create(headers: Headers, body: bytes) -> CreateRequest:
+def parse_create(headers: Headers) -> CreateRequest:
     ttl, expires_at = _number(headers, "Stream-TTL"), _time(headers, "Stream-Expires-At")
     if ttl is not None and expires_at is not None:
         raise HttpError(400, "Give Stream-TTL or Stream-Expires-At, not both.")
-    return CreateRequest(
-        body, _content_type(headers.get("content-type")), ttl, expires_at, _closes(headers), _fork(headers)
-    )
+    return CreateRequest(_content_type(headers.get("content-type")), ttl, expires_at, _closes(headers), _fork(headers))
 
 
-def parse_append(headers: Headers, body: bytes) -> AppendRequest:
+async def parse_append(headers: Headers, body: bytes) -> AppendRequest:
     closes = _closes(headers)
     content_type = _content_type(headers.get("content-type")) if body else messages.BINARY
     if content_type is None:
         raise HttpError(400, "An append needs a Content-Type, the same as the stream's.")
-    parts = messages.split(body, content_type)
+    parts = await messages.split(body, content_type)
     if not parts and (body or not closes):
         raise HttpError(400, "There is nothing to append. To close the stream, send `Stream-Closed: true` alone.")
     seq = headers.get("stream-seq")

@@ -1,25 +1,25 @@
 """Splitting a body into messages, and joining them again. Each is stored as JSON text, which entities can read."""
 
-import json
-import re
+import sys
 from base64 import b64decode, b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 
+import msgspec
 from pydantic_core import from_json, to_json
 
-from entityrt.errors import LimitExceeded
+from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_EVENT_BYTES, MAX_NESTING, MAX_STREAM_BATCH
-from entityrt.server.bodies import decode_json, parse_json
+from entityrt.server.bodies import PIECE, check_unparsed, decode_json, let_others_run, parse_json, too_deep
+from entityrt.state.large_values import LARGE
 from entityrt.state.values import encode
 
 JSON = "application/json"
 BINARY = "application/octet-stream"
 
 _BEFORE_BYTES, _AFTER_BYTES = '{"base64":"', '"}'
-_BETWEEN_ITEMS = re.compile(r"[\s,]*")
-_DECODER = json.JSONDecoder()
+_ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 
 
 @lru_cache(maxsize=256)
@@ -31,22 +31,28 @@ def is_text(content_type: str) -> bool:
     return media_type(content_type).startswith("text/")
 
 
-def split(body: bytes, content_type: str) -> list[str]:
-    """A body's messages: each item of a JSON array, or else the whole of it."""
+async def split(body: bytes, content_type: str) -> list[str]:
+    """A body's messages: each item of a JSON array, or else the whole body."""
     if not body:
         return []
     if media_type(content_type) != JSON:
-        return [_wrap(body, content_type)]
+        return [wrap(body, content_type)]
     text = decode_json(body).strip(" \t\r\n")
-    value = parse_json(text)
-    if b"Infinity" in to_json(value):  # A number such as 1e999 parses, and no entity could store it.
-        for message in value if isinstance(value, list) else [value]:
-            encode(message, "A message")
-    if not isinstance(value, list):
-        return [_within_limits(text)]
-    if len(value) > MAX_STREAM_BATCH:
-        raise LimitExceeded(f"The body holds {len(value):,} messages. The limit is {MAX_STREAM_BATCH:,} a request.")
-    return [_within_limits(item) for item in _items(text, len(value))]
+    is_array = text.startswith("[")
+    if len(text) > LARGE:
+        # The size of each message is checked below, as it was written.
+        most = MAX_STREAM_BATCH if is_array else sys.maxsize
+        await check_unparsed(text, max_bytes=sys.maxsize, max_items=most, items="messages")
+    found, unchecked = [_within_size(message) for message in (_items(text) if is_array else [text])], 0
+    for message in found:
+        value = parse_json(message)
+        # A number such as 1e999 parses, but no entity could store it.
+        if message.count("[") + message.count("{") > MAX_NESTING or b"Infinity" in to_json(value):
+            encode(value, "A message")
+        if (unchecked := unchecked + len(message)) > PIECE:
+            unchecked = 0
+            await let_others_run()
+    return found
 
 
 def join(messages: Sequence[str], content_type: str) -> bytes:
@@ -59,20 +65,14 @@ def join(messages: Sequence[str], content_type: str) -> bytes:
     return ",".join(items).encode()
 
 
-def _items(array: str, count: int) -> Iterator[str]:
+def _items(array: str) -> list[str]:
     """The items as they were written. Parsing and writing them again would round long numbers."""
-    end = 1
-    for _ in range(count):
-        gap = _BETWEEN_ITEMS.match(array, end)
-        start = gap.end() if gap else end
-        _, end = _DECODER.raw_decode(array, start)
-        yield array[start:end]
-
-
-def _within_limits(message: str) -> str:
-    if message.count("[") + message.count("{") > MAX_NESTING:
-        encode(from_json(message), "A message")
-    return _within_size(message)
+    try:
+        return [bytes(item).decode() for item in _ARRAY.decode(array)]
+    except RecursionError as error:
+        raise too_deep() from error
+    except msgspec.DecodeError as error:
+        raise InvalidValue(f"The body is not valid JSON: {error}.") from error
 
 
 def _within_size(message: str) -> str:
@@ -83,7 +83,8 @@ def _within_size(message: str) -> str:
     return message
 
 
-def _wrap(body: bytes, content_type: str) -> str:
+def wrap(body: bytes, content_type: str) -> str:
+    """The one message that a body makes in a stream that does not hold JSON."""
     if is_text(content_type):
         with suppress(UnicodeDecodeError):
             return encode(body.decode(), "A message")

@@ -1,5 +1,6 @@
 """The protocol's routes, for the streams that clients write and for the logs of entities and dbs."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from starlette.responses import Response
@@ -11,6 +12,7 @@ from entityrt.server.routing import Routes
 from entityrt.server.streams import headers, reads, writes
 from entityrt.server.streams.chunks import ReadableLog, ReadableStream
 from entityrt.server.streams.headers import POST_HEADERS, PUT_HEADERS
+from entityrt.server.streams.messages import BINARY, split
 from entityrt.server.streams.reads import ReadQuery
 from entityrt.server.streams.records import require
 from entityrt.server.streams.transactions import commit, look_up
@@ -28,7 +30,7 @@ _BODIES = ("application/json", "text/plain", "application/octet-stream")
 @routes.on("POST", _STREAM, status=204, other_statuses=(200,), headers=POST_HEADERS, takes=_BODIES, media_type=None)
 async def append_to_stream(request: HttpRequest, name: str) -> Response:
     """Append to a stream, close it, or both."""
-    asked = headers.parse_append(request.fields, await request.body())
+    asked = await headers.parse_append(request.fields, await request.body())
     added = await commit(request.node, name, lambda transaction: writes.append(transaction, name, asked))
     answer = {"stream-next-offset": str(added.tail)}
     if added.closed:
@@ -42,9 +44,12 @@ async def append_to_stream(request: HttpRequest, name: str) -> Response:
 @routes.on("PUT", _STREAM, status=201, other_statuses=(200,), headers=PUT_HEADERS, takes=_BODIES, media_type=None)
 async def create_stream(request: HttpRequest, name: str) -> Response:
     """Create or fork a stream, unless the same one is there."""
-    node, asked = request.node, headers.parse_create(request.fields, await request.body())
+    node, asked = request.node, headers.parse_create(request.fields)
+    source = await look_up(node, asked.fork.source) if asked.fork else None
+    content_type = asked.content_type or (source.config.content_type if source else BINARY)
+    asked = replace(asked, messages=await split(await request.body(), content_type), messages_type=content_type)
     sub_offset = None
-    if asked.fork and asked.fork.sub_offset and (source := await look_up(node, asked.fork.source)):
+    if source and asked.fork and asked.fork.sub_offset:
         sub_offset = await writes.resolve_sub_offset(node.store, source, asked.fork)
     stream, is_new = await commit(node, name, lambda transaction: writes.create(transaction, name, asked, sub_offset))
     answer = reads.describe(ReadableStream(node, stream))

@@ -1,5 +1,6 @@
 """The rules of the protocol's writes: appending to a stream, and creating or forking one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -97,12 +98,14 @@ def _is_repeat(claim: Producer, last: Producer | None) -> bool:
 class CreateRequest:
     """What a PUT asks for."""
 
-    body: bytes
     content_type: str | None
     ttl: int | None
     expires_at: float | None
     closed: bool
     fork: ForkPoint | None
+    messages: Sequence[str] = ()
+    messages_type: str = BINARY
+    """The content type by which the body was split into `messages`. A fork's is its source's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,8 +132,10 @@ def create(
         source = _source(transaction, asked.fork, asked.content_type, sub_offset)
         start = sub_offset.position if sub_offset else _fork_position(source, asked.fork)
         config = _inherit(config, source, asked.fork, start)
-    initial = messages.split(sub_offset.remainder if sub_offset else b"", config.content_type)
-    initial += messages.split(asked.body, config.content_type)
+    if asked.messages and media_type(asked.messages_type) != media_type(config.content_type):
+        raise HttpError(409, f"The source of {name!r} was made again while it was being forked. Try again.")
+    kept = [messages.wrap(sub_offset.remainder, config.content_type)] if sub_offset and sub_offset.remainder else []
+    initial = [*kept, *asked.messages]
     if source:  # This write comes after every check, because what precedes an error is committed too.
         transaction.write(source, source.status, [ForkReference().record(name)])
     config = replace(config, shift=start - view.offset)
