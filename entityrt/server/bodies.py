@@ -93,12 +93,12 @@ async def check_unparsed(text: str, *, max_bytes: int, max_items: int, items: st
         level, commas = levels[-1], commas + levels.count(3)
         if max(levels) // 2 > MAX_NESTING + 1:
             raise too_deep()
-        if commas >= max_items:
-            raise LimitExceeded(f"The body holds too many {items}. The limit is {max_items:,} a request.")
         if size > max_bytes:
             advice = "store it elsewhere and keep a reference"
             raise LimitExceeded(f"The body's value is too large. The limit is {max_bytes // 2**20} MiB: {advice}.")
         await let_others_run()
+    if commas >= max_items:
+        raise LimitExceeded(f"The body holds {commas + 1:,} {items}. The limit is {max_items:,} a request.")
 
 
 async def parse_body(model: type[M], body: bytes) -> M:

@@ -20,7 +20,7 @@ from entityrt.limits import MAX_DIGITS, MAX_NESTING
 LARGE = 32 * 1024
 """Bytes of JSON above which a value is worth the set-up of the functions here."""
 
-_LARGEST_INT = 10**MAX_DIGITS
+LARGEST_INT = 10**MAX_DIGITS
 _JSON_TYPES = {dict, list, str, int, float, bool, type(None)}
 
 
@@ -51,16 +51,26 @@ def survey(value: object, room: int) -> BadPart | bool:
         keys = list(chain.from_iterable(dicts))
         if not set(map(type, keys)) <= {str} or (room := room - sum(map(len, keys))) < 0:
             return False
+        if not is_unicode("".join(filterfalse(str.isascii, chain(texts, keys)))):
+            return False
         numbers = parts.get(int, [0])
         for bad in chain(
             filterfalse(math.isfinite, parts.get(float, ())),
-            (number for number in (min(numbers), max(numbers)) if abs(number) >= _LARGEST_INT),
+            (number for number in (min(numbers), max(numbers)) if abs(number) >= LARGEST_INT),
             chain(lists, dicts) if len(above) >= MAX_NESTING else (),
         ):
             return BadPart(bad, _path_to(bad, level, above))
         above.append((level, lists + dicts))
         level = [*chain.from_iterable(lists), *chain.from_iterable(map(dict.values, dicts))] if children else []
     return True
+
+
+def is_unicode(text: str) -> bool:
+    """Whether a string is free of lone surrogates."""
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeEncodeError:
+        return False
 
 
 def _path_to(part: object, level: list[Any], above: list[tuple[list[Any], list[Any]]]) -> tuple[object, ...]:
