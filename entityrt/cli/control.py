@@ -11,6 +11,7 @@ from entityrt.entities.model.urls import canonical
 from entityrt.errors import EntityRTError, RunNotFound
 from entityrt.history.lookup import find, subtree
 from entityrt.runtime import Runtime
+from entityrt.state.schemas import DB
 
 
 class NotConfirmed(EntityRTError):
@@ -69,16 +70,21 @@ async def kill(cli: Invocation, url: str) -> None:
 @click.option("--dbs", is_flag=True, help="Also erase the dbs that they made.")
 @click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
 async def delete(cli: Invocation, url: str, dbs: bool, yes: bool) -> None:
-    """Kill an entity and its children, and erase their stored data. The command asks for confirmation."""
-    url = canonical(url)
+    """Kill an entity and its children, and erase their stored data. The command asks for confirmation.
+
+    With db:ID in place of URL, erase that db.
+    """
+    is_db = url.startswith(DB)
+    url = url if is_db else canonical(url)
     if not yes:
         async with cli.open_for_reading() as store:
-            tree = _describe_tree(url, len(await subtree(store, await find(store, url))) - 1)
-        if not confirm(f"Erase {tree}{', the dbs that they made,' if dbs else ''} and all history?"):
+            found = await find(store, url)
+            tree = url if is_db else _describe_tree(url, len(await subtree(store, found)) - 1)
+        if not confirm(f"Erase {tree}{', the dbs that they made,' if dbs and not is_db else ''} and all history?"):
             raise NotConfirmed("Nothing was deleted. Answer y, or pass --yes.")
     async with cli.runtime_for_control(url) as runtime:
         erased = await runtime.delete(url, dbs=dbs)
-    made = sum(not name.startswith("/") for name in erased)
+    made = sum(not name.startswith("/") for name in erased[1:])
     also = f", and {count(made, 'db')}" if made else ""
     cli.report({"url": url, "deleted": erased}, f"Deleted {_describe_tree(url, len(erased) - made - 1)}{also}.")
 

@@ -1,4 +1,7 @@
-"""Commits, and the rules that decide which of a batch a store accepts."""
+"""Commits, and the rules by which a store accepts or refuses each commit of a batch.
+
+The rules are a pure function, `admit`, which both stores call inside their transaction.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -9,17 +12,17 @@ from entityrt.log.events import Cause, Event, Record
 
 
 def at_once(time: float) -> float:
-    """The due time of work that may start now: in the past on any clock, yet in order of arrival."""
+    """A due time for work that may start now. It is in the past on any clock, and keeps the order of arrival."""
     return time - 1e11
 
 
 class Lease(NamedTuple):
-    """A node's hold on a stream. Each claim raises the token, which fences off earlier holders."""
+    """A node's right to run a stream's entity. Each claim raises the token, and older tokens are then refused."""
 
     stream: str
     token: int
     orphaned: bool = False
-    """Whether the last holder never let go, as when its process died."""
+    """Whether the last holder never released the lease, as happens when its process dies."""
 
 
 class Append(Struct):
@@ -32,7 +35,7 @@ class Append(Struct):
     barred_by: str | None = None
     """Refuse the commit if the stream has an event with this mark."""
     kind: str | None = None
-    """Which nodes can work on the stream (an entity's type). It is set when the stream is made."""
+    """The entity's type, which decides the nodes that can claim the stream. The first append sets it."""
     due: float | None = None
     """The stream needs work no later than this."""
     claim: bool = False
@@ -44,7 +47,7 @@ class Append(Struct):
 
     @property
     def marks(self) -> list[str]:
-        """Those that `admit` must know about, if they are stored."""
+        """The marks that the store must look up before it calls `admit`."""
         marks = [record.mark for record in self.records if record.mark is not None]
         return marks if self.barred_by is None else [*marks, self.barred_by]
 
@@ -59,14 +62,23 @@ class Commit(Struct, frozen=True):
 
 
 class Committed(Struct, frozen=True):
+    """The result of a commit that was accepted."""
+
     events: Mapping[str, Sequence[Event]]
     leases: Sequence[Lease] = ()
-    """Those that the commit claimed."""
+    """The leases that the commit claimed."""
     woke_watchers: bool = False
+    """Whether an entity subscribes to one of the streams, and may therefore be due now."""
 
 
 class Refusal(NamedTuple):
-    """Why a commit was not accepted. A stale one can be planned again."""
+    """Why a commit was not accepted.
+
+    stale: a stream's head was not the expected one, so the commit can be planned again.
+    fenced: the commit's lease has ended.
+    duplicate: a record's mark is stored already.
+    missing, barred: an append's `must_exist` or `barred_by` does not hold.
+    """
 
     reason: Literal["stale", "fenced", "duplicate", "missing", "barred"]
     stream: str
@@ -95,38 +107,38 @@ def admit(
     position: int,
     node: int | None,
 ) -> list[Committed | Refusal]:
-    """Judge a batch in order, moving `streams` on as commits are accepted.
+    """Accept or refuse each commit of a batch in order, and update `streams` for the accepted ones.
 
     `streams` has every stream that the batch names, `marks` the (stream, mark) pairs of the batch
     that are already stored, and `position` is the last txid's position: each event takes the next
     one, and a commit's txid is its first event's.
     """
-    verdicts: list[Committed | Refusal] = []
+    results: list[Committed | Refusal] = []
     taken = set(marks)
-    unsettled: set[str] = set()
+    outdated: set[str] = set()
     for commit in commits:
-        if refusal := _refuse(commit, streams, taken, unsettled):
-            # Later commits were planned on top of this one, and must not overtake it either.
-            unsettled.update(name for name, append in commit.appends.items() if append.records)
-            verdicts.append(refusal)
+        if refusal := _refuse(commit, streams, taken, outdated):
+            # Later commits to these streams were planned on top of this one, so they are stale.
+            outdated.update(name for name, append in commit.appends.items() if append.records)
+            results.append(refusal)
             continue
-        verdict = _accept(commit, streams, taken, position + 1, node)
-        position += sum(map(len, verdict.events.values()))
-        verdicts.append(verdict)
-    return verdicts
+        result = _accept(commit, streams, taken, position + 1, node)
+        position += sum(map(len, result.events.values()))
+        results.append(result)
+    return results
 
 
 def _refuse(
     commit: Commit,
     streams: Mapping[str, StreamState],
     marks: Collection[tuple[str, str]],
-    unsettled: Collection[str],
+    outdated: Collection[str],
 ) -> Refusal | None:
     if commit.lease and streams[commit.lease.stream].token != commit.lease.token:
         return Refusal("fenced", commit.lease.stream)
     for name, append in commit.appends.items():
         stream = streams[name]
-        if name in unsettled or append.expected not in (None, stream.head):
+        if name in outdated or append.expected not in (None, stream.head):
             return Refusal("stale", name)
         if append.must_exist and stream.head == stream.origin:
             return Refusal("missing", name)

@@ -170,6 +170,13 @@ async def kill(request: HttpRequest, url: str) -> UrlReply:
     return UrlReply(url=canonical(url))
 
 
+@routes.on("POST", "/delete/db:{id}")
+async def delete_db(request: HttpRequest, id: str) -> UrlReply:
+    """Erase a db."""
+    (erased,) = await request.runtime.delete(f"db:{id}")
+    return UrlReply(url=erased)
+
+
 @routes.on("POST", "/delete/{url:url}")
 async def delete(request: HttpRequest, url: str, body: DeleteBody) -> UrlReply:
     """Erase an entity and its children."""

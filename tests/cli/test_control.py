@@ -84,6 +84,13 @@ def test_delete_takes_the_dbs_on_request(entityrt):
     assert deleted == ["/parent/a", "/parent/a/echo/c0", "db:/parent/a"]
 
 
+def test_delete_erases_one_db(entityrt):
+    entityrt("run", "/parent/a", "echo")
+    assert entityrt("delete", "db:/parent/a", input="y\n").stdout.endswith("Deleted db:/parent/a.\n")
+    assert "was deleted" in entityrt("delete", "db:/parent/a", "--yes", status=1).stderr
+    assert len(urls()) == 2
+
+
 def test_retry_sends_each_failed_message_again_once(entityrt, monkeypatch):
     first, *_ = (json.loads(entityrt("run", "/fragile/a", n, "--json", status=1).stdout)["run"] for n in "1234")
     monkeypatch.setenv("MENDED", "1")

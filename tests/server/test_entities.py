@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from entityrt import Runtime
+from entityrt import Registry, Runtime, Schema
 from entityrt.server import create_app
 from tests.server.application import registry
 from tests.server.wire import JSON, client_of, refusal
@@ -113,6 +113,19 @@ async def test_an_entity_can_be_paused_resumed_killed_and_deleted(http, runtime)
     assert (await after("kill"))["status"] == "killed"
     assert (await call(http, "/counter/a", 1)).status_code == 409
     assert (await after("delete"))["error"]["type"] == "EntityNotFound"
+
+
+async def test_a_db_can_be_deleted():
+    maker = Registry()
+
+    @maker.define("maker")
+    async def make(ctx):
+        await ctx.mkdb("a/b", Schema)
+
+    async with Runtime(maker, ":memory:") as runtime, client_of(create_app(runtime)) as http:
+        await runtime.call("/maker/m")
+        assert (await http.post("/v1/delete/db:a%2Fb")).json() == {"url": "db:a/b"}
+        assert (await http.post("/v1/delete/db:a%2Fb")).status_code == 404
 
 
 async def test_entities_are_listed_by_filter_and_page(http, runtime):
