@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
+from threading import Lock
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from entityrt.agents.context import in_format_1_wake, load
@@ -24,6 +25,7 @@ _CORRECTIONS = 5
 """How often `ask` lets a model correct a tool's arguments or its output."""
 
 _loaded = False
+_loading = Lock()
 
 
 async def load_pydantic_ai() -> None:
@@ -35,15 +37,16 @@ async def load_pydantic_ai() -> None:
 
 
 def _import_pydantic_ai() -> None:
-    from pydantic_ai.durable_exec import JSON_CODEC, CallToolResult
-    from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse
+    # pydantic builds each of these schemas on first use. Without the lock, agents that start together would all do so.
+    with _loading:
+        from pydantic_ai.durable_exec import JSON_CODEC, CallToolResult
+        from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse
 
-    from entityrt.agents import durability, scripted, turn_recorder  # noqa: F401
+        from entityrt.agents import durability, scripted, turn_recorder  # noqa: F401
 
-    # pydantic builds each of these schemas on first use.
-    JSON_CODEC.dump(ModelResponse, ModelResponse([]))
-    JSON_CODEC.load(CallToolResult, {"kind": "tool_return", "result": None})
-    ModelMessagesTypeAdapter.validate_json("[]")
+        JSON_CODEC.dump(ModelResponse, ModelResponse([]))
+        JSON_CODEC.load(CallToolResult, {"kind": "tool_return", "result": None})
+        ModelMessagesTypeAdapter.validate_json("[]")
 
 
 async def run_agent(

@@ -1,14 +1,16 @@
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import pytest
 from pydantic_ai import Agent, ModelResponse, TextPart, ToolCallPart
 from pydantic_ai.capabilities import ProcessHistory, UseThreadExecutor
+from pydantic_ai.durable_exec import JSON_CODEC
 from pydantic_ai.models.function import FunctionModel
 
 from entityrt import RunFailed
-from entityrt.agents import Durability, ScriptedModel, ToolCall, ask, run_agent
+from entityrt.agents import Durability, ScriptedModel, ToolCall, ask, run_agent, runs
 from tests.agents.world import URL, echo_results
 
 
@@ -99,3 +101,26 @@ async def test_an_executor_that_the_agent_names_is_used(world):
     with ThreadPoolExecutor(thread_name_prefix="mine") as pool:
         async with world.running(ScriptedModel(ToolCall("where"), echo_results)) as runtime:
             assert (await runtime.call(URL)).startswith("mine")
+
+
+async def test_agents_that_start_together_build_pydantic_ais_schemas_one_at_a_time(world, monkeypatch):
+    building, counts, dump = [], [], type(JSON_CODEC).dump
+
+    def slow_dump(*args):
+        building.append(1)
+        time.sleep(0.01)
+        counts.append(len(building))
+        building.pop()
+        return dump(*args)
+
+    monkeypatch.setattr(runs, "_loaded", False)
+    monkeypatch.setattr(type(JSON_CODEC), "dump", slow_dump)
+
+    @world.agent
+    async def handler(ctx):
+        await runs.load_pydantic_ai()
+
+    async with world.running() as runtime, anyio.create_task_group() as group:
+        for number in range(5):
+            group.start_soon(runtime.call, f"/agent/{number}")
+    assert set(counts) == {1}
