@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from entityrt import OffsetOutOfRange, Runtime, open_history
+from entityrt.history.events import MergedEvents
 from tests.history import shop
 
 
@@ -91,3 +92,21 @@ async def test_postgres_answers_as_sqlite_does(traded, postgres_url, clock):
 async def test_a_timeline_names_the_collections_of_the_dbs_that_a_wake_wrote_to(traded):
     shared = [moment.shared async for moment in traded.history.timeline("/order/1/picker/p") if moment.shared]
     assert shared == [{"db:stock": {"shop:item": "items"}}]
+
+
+async def test_a_merged_cursor_reads_what_has_grown_once_and_finds_the_dbs_written(traded):
+    store = traded.node.store
+    merged = MergedEvents(store, "/supplier/s", await store.archive.last_txid(), dbs="written")
+    assert await places(merged.read()) == []
+
+    await traded.call("/supplier/s", {"key": "nib", "count": 1})
+    merged.mark_grown(["/supplier/s2", "/order/1", "db:stock"])
+    assert await places(merged.read()) == []
+
+    merged.mark_grown(["/supplier/s"])
+    news = await places(merged.read())
+    assert {stream for stream, _ in news} == {"/supplier/s", "db:stock"}
+    assert [offset for stream, offset in news if stream == "db:stock"] == [5]
+
+    merged.mark_grown(None)
+    assert await places(merged.read()) == []
