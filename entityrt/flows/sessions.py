@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar, Unpack
 from pydantic import BaseModel
 
 from entityrt.clock import Duration
+from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenRun
 from entityrt.entities.model.sources import db
@@ -219,7 +220,7 @@ class Session:
         check_id(id, "request_id")
         view, binding = await self._read()
         sent = await find_message(self._runtime, self.url, view, id)
-        claims = InboxItem.load(sent.data or "").payload
+        claims = item.payload if (item := decode(sent, InboxItem)) else None
         # Until the session's first request has run, the session belongs to that request's sender.
         if not binding and self._user_id and (not isinstance(claims, dict) or claims.get("user_id") != self._user_id):
             raise RequestNotFound(f"The session has no request {id!r}.")
