@@ -1,5 +1,6 @@
 """A caller's handle on one session, and the snapshot of the session's state that clients may see."""
 
+import asyncio
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenRun
 from entityrt.entities.model.sources import db
-from entityrt.errors import UnknownType
+from entityrt.errors import RunFailed, UnknownType
 from entityrt.flows.addresses import ANONYMOUS, check_id, session_url
 from entityrt.flows.blocks import Action
 from entityrt.flows.errors import ClientDataFailed, InvalidRequest, RequestNotFound, SessionNotFound
@@ -189,6 +190,7 @@ class Session:
         self._flow = flow
         self._runtime = runtime
         self._user_id, self._org_id, self._tenant_id = user_id, org_id, tenant_id
+        self._admission = asyncio.Lock()
 
     def __repr__(self) -> str:
         return f"<session {self.url}>"
@@ -200,19 +202,28 @@ class Session:
     ) -> Any:
         """Run an action, and return its output as JSON values. A block's failure raises `RunFailed`."""
         envelope = self._envelope(self._flow.action(action).dump_input(input))
-        await self._read()
+        _, binding = await self._admit()
         call = self._runtime.call(self.url, envelope, type=action, idempotency_key=idempotency_key, timeout=timeout)
-        with self._sending():
-            return await output_of(call)
+        try:
+            with self._sending():
+                output = await output_of(call)
+        except RunFailed:
+            await self._read()
+            raise
+        if idempotency_key is not None and binding is None:
+            await self._read()  # Someone else may have created the session under the same key, and own the outcome.
+        return output
 
     async def start(self, action: str, input: object = None, *, idempotency_key: str | None = None) -> Request:
         """Start an action, and return once the request is durable. The same key gives the same request."""
         envelope = self._envelope(self._flow.action(action).dump_input(input))
-        view, _ = await self._read()
+        view, binding = await self._admit()
         # The store indexes a message that has a key, so the request's events can be found quickly.
         key = self._runtime.node.new_id() if idempotency_key is None else idempotency_key
         with self._sending():
             id = await self._runtime.send(self.url, envelope, type=action, idempotency_key=key)
+        if idempotency_key is not None and binding is None:
+            return await self.request(id)  # This checks that nobody else created the session under the same key.
         return Request(self._runtime, self.url, view.origin, id)
 
     async def request(self, id: str) -> Request:
@@ -229,7 +240,7 @@ class Session:
     async def open(self, **metadata: Unpack[MetadataFields]) -> SessionInfo:
         """Create the session unless it exists, and set the given metadata. This waits its turn like a request."""
         changes = validate(Metadata, metadata, "A session's metadata", InvalidRequest).model_dump(exclude_unset=True)
-        await self._read()
+        await self._admit()
         with self._sending():
             await output_of(self._runtime.call(self.url, self._envelope(changes), type=OPEN))
         return await self.info()
@@ -299,6 +310,11 @@ class Session:
         if binding := read_only(SessionRows, self.url, view).session.get(ONLY):
             binding.admit(self._user_id, self._org_id)
         return view, binding
+
+    async def _admit(self) -> tuple[View, SessionBinding | None]:
+        """Call `_read` before a send. Concurrent calls return in the order made, so their requests keep that order."""
+        async with self._admission:
+            return await self._read()
 
     def _envelope(self, input: object) -> dict[str, Any]:
         return {"input": input, "user_id": self._user_id, "org_id": self._org_id}

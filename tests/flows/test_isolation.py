@@ -1,9 +1,12 @@
 """Nothing passes from a deleted session to the next one of its id, or from one request to the next."""
 
+import asyncio
+
 import pytest
 
 from entityrt.flows import Flow, RequestNotFound, UserBindingMismatchError, define_resource, handler
 from tests.flows.running import Count, events_of, running
+from tests.parts import let_run
 
 
 @handler(session_state=Count, session_resources={"notes": define_resource(Count, client={"content": True})})
@@ -58,3 +61,16 @@ async def test_a_session_that_is_created_again_is_the_newest_in_its_users_listin
         await runtime.delete("/pad/a")
         await PAD.session(runtime, "a", user_id="ada").open()
         assert [info.id for info in (await PAD.list_sessions(runtime, user_id="ada")).items] == ["a", "b"]
+
+
+async def test_a_key_does_not_give_the_request_by_which_someone_else_is_creating_the_session(tmp_path):
+    async with running(PAD, store=tmp_path / "app.db", work=False) as runtime:
+        await PAD.session(runtime, "s", user_id="bob").start("note", "his", idempotency_key="1")
+        ada = PAD.session(runtime, "s", user_id="ada")
+        with pytest.raises(RequestNotFound):
+            await ada.start("note", "hers", idempotency_key="1")
+        waiting = asyncio.ensure_future(ada.run("note", "hers", idempotency_key="1"))
+        await let_run()
+        async with running(PAD, store=tmp_path / "app.db"):
+            with pytest.raises(UserBindingMismatchError):
+                await waiting
