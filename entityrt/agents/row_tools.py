@@ -5,8 +5,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from entityrt.agents.tool_schemas import object_schema, tool_from_schema
-from entityrt.state.rows import Rows, Table
+from entityrt.state.rows import Rows
 from entityrt.state.schemas import Schema, tables_of
+from entityrt.state.tables import Table
 from entityrt.state.values import plain
 
 _PAGE = 100

@@ -16,8 +16,8 @@ from pydantic_core import from_json
 
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.errors import InvalidState, SchemaConflictError
-from entityrt.state.clashes import clash
-from entityrt.state.model_rows import ModelRows
+from entityrt.state.descriptions import clash
+from entityrt.state.row_types import ModelRows
 from entityrt.state.values import codec, dumps, explain, plain
 
 Document = dict[str, Any]

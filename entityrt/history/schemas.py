@@ -12,8 +12,8 @@ from entityrt.history.lookup import first_offset
 from entityrt.history.reader import view_at
 from entityrt.history.results import TypeInfo
 from entityrt.log.store import Store
-from entityrt.state.rows import Table
 from entityrt.state.schemas import DB, tables_of
+from entityrt.state.tables import Table
 from entityrt.state.views import View
 
 

@@ -19,6 +19,24 @@ drops all that came before it, and what comes after is a new stream whose offset
 _OPERATIONS: dict[Op, Operation] = {"update": "update", "delete": "delete", "erase": "delete"}
 
 
+VERSION_PREFIX = '{"entityrt:version":'
+"""How the text of a row starts if its collection's version is above 1."""
+
+
+def split_version(data: str) -> tuple[int, str]:
+    """A stored row's version, and its text without the version."""
+    if data.startswith(VERSION_PREFIX):
+        digits, _, fields = data[len(VERSION_PREFIX) :].partition(",")
+        if digits.isascii() and digits.isdigit():
+            return int(digits), "{" + fields
+    return 1, data
+
+
+def row_value(data: str) -> Any:
+    """A stored row as users see it, in JSON's own types."""
+    return from_json(split_version(data)[1])
+
+
 class Cause(NamedTuple):
     """The wake that wrote an event."""
 
@@ -60,7 +78,10 @@ class Event(Value, frozen=True):
 
     @property
     def value(self) -> Any:
-        return None if self.data is None else from_json(self.data)
+        if self.data is None:
+            return None
+        is_users_row = self.op in ("insert", "update") and not self.type.startswith("entityrt:")
+        return row_value(self.data) if is_users_row else from_json(self.data)
 
     @property
     def operation(self) -> Operation:

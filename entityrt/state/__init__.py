@@ -1,1 +1,1 @@
-"""Typed collections over views of streams, and the transactions that change them. No I/O."""
+"""Typed collections over views of streams, and the transactions that change them. This package does no I/O."""

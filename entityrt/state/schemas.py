@@ -1,15 +1,20 @@
-"""Declaring collections."""
+"""Schemas, which declare a stream's collections, and their descriptions, which say the same as JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, overload
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import pydantic
+from pydantic_core import from_json
 
-from entityrt.errors import InvalidDefinition, ReadOnly, UnknownCollection
+from entityrt.errors import InvalidDefinition, InvalidRow, ReadOnly, UnknownCollection
 from entityrt.state.annotations import class_annotations
-from entityrt.state.row_types import DictRows, RowType
-from entityrt.state.rows import Binding, Rows, Table
+from entityrt.state.row_types import DictRows, ModelRows, RowType
+from entityrt.state.rows import Binding, Rows
+from entityrt.state.tables import Table
 from entityrt.state.transactions import Transaction
+from entityrt.state.values import dumps
+from entityrt.state.versions import Upgrade, Versioning
 from entityrt.state.views import View
 
 RESERVED = "entityrt:"
@@ -26,22 +31,46 @@ S = TypeVar("S", bound="Schema")
 
 
 class Collection(Generic[T]):
-    """Rows by primary key, made from one event type, which is "state:<name>" unless given.
+    """Declares rows with a primary key, which are stored as events of one type: "state:<name>", unless it is given.
 
-    With no model, rows are dicts.
+    With no model, rows are dicts. `indexes` lists the fields, or tuples of fields, that `find` and `count` should look
+    up without a scan. `upgrade(row, version)` takes a stored row from an older `version` to the next, as it is read.
     """
 
     @overload
     def __init__(
-        self: "Collection[dict[str, Any]]", model: None = None, *, type: str | None = None, primary_key: str = "key"
+        self: "Collection[dict[str, Any]]",
+        model: None = None,
+        *,
+        type: str | None = None,
+        primary_key: str = "key",
+        indexes: Iterable[str | Sequence[str]] = (),
+        version: int = 1,
+        upgrade: Upgrade | None = None,
     ) -> None: ...
 
     @overload
     def __init__(
-        self: "Collection[M]", model: type[M], *, type: str | None = None, primary_key: str = "key"
+        self: "Collection[M]",
+        model: type[M],
+        *,
+        type: str | None = None,
+        primary_key: str = "key",
+        indexes: Iterable[str | Sequence[str]] = (),
+        version: int = 1,
+        upgrade: Upgrade | None = None,
     ) -> None: ...
 
-    def __init__(self, model: Any = None, *, type: str | None = None, primary_key: str = "key") -> None:
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        type: str | None = None,
+        primary_key: str = "key",
+        indexes: Iterable[str | Sequence[str]] = (),
+        version: int = 1,
+        upgrade: Upgrade | None = None,
+    ) -> None:
         if model is not None and not _is_model(model):
             raise InvalidDefinition(f"A Collection takes a pydantic model class or nothing, not {model!r}.")
         if model is not None and primary_key not in model.model_fields:
@@ -54,6 +83,13 @@ class Collection(Generic[T]):
         self.model: Any = model
         self.type = type
         self.primary_key = primary_key
+        self._rows: RowType = DictRows() if model is None else ModelRows(model)
+        self._versioning = Versioning(version, upgrade)
+        self._indexed = _indexed_fields(indexes, self._rows)
+
+    def _table(self, name: str) -> Table:
+        type = self.type or f"state:{name}"
+        return Table(name, type, self.primary_key, self._rows, self._versioning, self._indexed, is_declared=True)
 
     def __set_name__(self, owner: object, name: str) -> None:
         self._name = name
@@ -71,12 +107,21 @@ class Collection(Generic[T]):
         raise ReadOnly(f"Collection {self._name!r} cannot be assigned to. Use `insert`, `update` or `delete`.")
 
 
-def _row_type(model: Any) -> RowType:
-    if model is None:
-        return DictRows()
-    from entityrt.state.model_rows import ModelRows  # It loads most of pydantic.
-
-    return ModelRows(model)
+def _indexed_fields(indexes: Any, rows: RowType) -> tuple[str, ...]:
+    usage = '`indexes` is a list of fields and tuples of fields, such as ["status", ("team", "score")]'
+    if isinstance(indexes, str) or not isinstance(indexes, Iterable):
+        raise InvalidDefinition(f"{usage}, not {indexes!r}.")
+    indexed: dict[str, None] = {}
+    for index in indexes:
+        fields = index if isinstance(index, tuple | list) else [index]
+        if not fields or not all(isinstance(field, str) and field and field[0] != "-" for field in fields):
+            raise InvalidDefinition(f"{usage}. It cannot hold {index!r}. An index serves both directions of order.")
+        indexed |= dict.fromkeys(fields)
+    if indexed and (known := rows.field_names) is not None:
+        for field in indexed:
+            if field not in known:
+                raise InvalidDefinition(f"There is no field {field!r} to index. The model has: {', '.join(known)}.")
+    return tuple(indexed)
 
 
 def _is_model(candidate: object) -> bool:
@@ -84,7 +129,7 @@ def _is_model(candidate: object) -> bool:
 
 
 class Schema:
-    """Subclass it, with a `Collection` for each attribute. An instance is a handle on one stream."""
+    """A set of collections: subclass it, with a `Collection` for each. An instance is a handle on one stream."""
 
     _tables: ClassVar[Mapping[str, Table]] = {}
     _binding: Binding
@@ -98,8 +143,7 @@ class Schema:
                         f"{cls.__name__} cannot name a collection {name!r}: `id` is the db's own id, "
                         "and names that start with an underscore are private."
                     )
-                rows = _row_type(declared.model)
-                tables[name] = Table(name, declared.type or f"state:{name}", declared.primary_key, rows)
+                tables[name] = declared._table(name)
         for name, annotation in class_annotations(cls).items():
             if name not in tables and not name.startswith("_") and "ClassVar" not in str(annotation):
                 raise InvalidDefinition(
@@ -133,9 +177,7 @@ class Schema:
         return f"<{type(self).__name__} of {self._binding.stream}>"
 
     def __entityrt_json__(self) -> object:
-        """A handle travels as a reference to its stream."""
-        from entityrt.state.descriptions import reference  # That module builds on this one.
-
+        """In a message or in args, a handle is stored as a reference to its stream."""
         return reference(self.id, type(self)) if self._binding.stream.startswith(DB) else self.id
 
     if not TYPE_CHECKING:  # Hidden, so that a type checker rejects a misspelt collection.
@@ -155,7 +197,7 @@ class Schema:
 
 
 def tables_of(schema: type) -> Mapping[str, Table]:
-    """A schema's collections by name. It is a function so that it takes no name from them."""
+    """A schema's collections by name. This is not a method, so that a collection can have any name."""
     return getattr(schema, "_tables", {})
 
 
@@ -172,5 +214,37 @@ def require_schema(candidate: object, what: str) -> None:
 
 
 def read_only(schema: type[S], stream: str, view: View) -> S:
-    """A handle on a view that stays as it is."""
-    return schema(Binding(stream, lambda: Transaction({stream: view}), writable=False))
+    """A handle that reads one view, and cannot write."""
+    page_ends = view.cache.page_ends if view.cache else None
+    return schema(Binding(stream, lambda: Transaction({stream: view}, page_ends), writable=False))
+
+
+def refused_rows(schema: type[Schema], stream: str, view: View) -> Iterator[tuple[str, str, InvalidRow]]:
+    """The collection and key of each row in a view that the schema cannot read, with the error that a read raises."""
+    for name, table in tables_of(schema).items():
+        for key, error in table.refusals(stream, view):
+            yield name, key, error
+
+
+_descriptions: WeakKeyDictionary[type[Schema], str] = WeakKeyDictionary()
+last_described: WeakValueDictionary[str, type[Schema]] = WeakValueDictionary()
+"""For each description, the schema that `describe` most recently made it from."""
+
+
+def describe(schema: type[Schema]) -> str:
+    """JSON text that maps each collection's name to its `type`, `primary_key`, JSON `schema` and, past 1, `version`."""
+    text = _descriptions.get(schema)
+    if text is None:
+        text = _descriptions[schema] = dumps({name: _describe(table) for name, table in tables_of(schema).items()})
+    last_described[text] = schema
+    return text
+
+
+def _describe(table: Table) -> dict[str, Any]:
+    entry = {"type": table.type, "primary_key": table.primary_key, "schema": table.rows.json_schema}
+    return entry if table.versioning.version == 1 else entry | {"version": table.versioning.version}
+
+
+def reference(id: str, schema: type[Schema] | None) -> dict[str, Any]:
+    """The form in which a db is stored in args and messages."""
+    return {"id": id, "schema": schema and from_json(describe(schema))}

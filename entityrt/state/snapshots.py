@@ -1,12 +1,11 @@
-"""Snapshots: a view packed into bytes, so that loading it need not read the whole stream."""
+"""Snapshots. A snapshot is a view packed into bytes, so that loading the view need not read the whole stream."""
 
 import zlib
 
 from pydantic_core import from_json, to_json
 
 from entityrt.log.events import StoredSnapshot
-from entityrt.state.maps import frozen
-from entityrt.state.views import View
+from entityrt.state.views import View, restored_view
 
 _SHORT_TAIL = 64 * 1024
 _TAIL_TO_STATE = 4
@@ -15,8 +14,8 @@ _TAIL_TO_STATE = 4
 def is_due(view: View, last: int) -> bool:
     """Whether to take a snapshot, given the view's `history` at the last one.
 
-    Waiting until the tail outweighs the state bounds both sides: a load costs a small multiple of
-    the live rows, and all snapshots together a fraction of the log.
+    One is due when the events since the last are several times as large as the live rows. A load then costs a small
+    multiple of the live rows, and all snapshots together take a fraction of the log's space.
     """
     return view.history - last >= max(_SHORT_TAIL, _TAIL_TO_STATE * view.weight)
 
@@ -28,12 +27,12 @@ def pack(view: View) -> StoredSnapshot:
 
 
 def unpack(snapshot: StoredSnapshot) -> View | None:
-    """None if the snapshot is damaged, which zlib's checksum shows."""
+    """The view in a snapshot, or None if zlib's checksum shows that the snapshot is damaged."""
     try:
         offset, weight, history, origin, collections = from_json(zlib.decompress(snapshot.data), cache_strings=False)
     except (zlib.error, ValueError, TypeError):
         return None
     if offset != snapshot.offset:
         return None
-    maps = {type: frozen({key: tuple(row) for key, row in rows.items()}) for type, rows in collections.items()}
-    return View(offset, frozen(maps), weight, history, origin)
+    tables = {type: {key: tuple(row) for key, row in rows.items()} for type, rows in collections.items()}
+    return restored_view(offset, tables, weight, history, origin)

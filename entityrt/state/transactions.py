@@ -1,4 +1,9 @@
-"""Transactions: buffered writes over a snapshot, and how they meet what was committed meanwhile."""
+"""Transactions, with snapshot isolation and optimistic concurrency control.
+
+A `Transaction` buffers writes over a snapshot. At the commit, `records_for` compares each written row with the newest
+stored one. If another writer has changed it, a write that did not depend on the old row is made again on the new one.
+Any other write raises `Conflict`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -21,15 +26,16 @@ class Write(Struct, frozen=True):
 
     row: RowId
     verb: Literal["insert", "upsert", "update", "delete", "post"]
-    """A post adds a row with a key of its own making, so it needs no view and cannot conflict."""
+    """A post inserts a row under a newly generated key, such as a message, so it needs no view and cannot conflict."""
     data: str | None
     before: str | None = None
+    """The row's text in the snapshot, or None if it was missing."""
     redo: Callable[[str | None], str | None] | None = None
     """Makes the same change to another version of the row, or returns None if it cannot."""
     stamp: Callable[[float], str] | None = None
     """Gives the text to store in place of `data`, for a row that depends on the commit's time."""
     must_exist: bool = False
-    """A post that may not create its stream."""
+    """Whether a post is refused if its stream does not exist yet."""
 
 
 class Conflict(Exception):
@@ -41,23 +47,25 @@ class Conflict(Exception):
 
 
 class Transaction:
-    """Reads see the snapshot with the buffered writes on top."""
+    """A snapshot of some streams and a buffer of writes. Reads see the snapshot with those writes applied."""
 
-    __slots__ = ("_probed", "_read", "_scanned", "is_repeat", "touched", "views", "writes")
+    __slots__ = ("_probed", "_read", "_scanned", "is_repeat", "page_ends", "touched", "views", "writes")
 
-    def __init__(self, views: Mapping[str, View]) -> None:
+    def __init__(self, views: Mapping[str, View], page_ends: dict[RowId, int] | None = None) -> None:
         self.views = dict(views)
+        self.page_ends = {} if page_ends is None else page_ends
+        """Where the last row of each recent page of `find` was inserted, in case it is deleted before the next."""
         self.writes: list[Write] = []
         self.touched: set[str] = set()
-        """The streams looked at since the snapshot was taken."""
+        """The streams that have been accessed since the snapshot was taken."""
         self.is_repeat: Callable[[Write], bool] | None = None
-        """Picks out writes that an earlier attempt committed, which are then passed over."""
+        """Recognizes the writes that an earlier attempt committed, which are then skipped."""
         self._read: set[RowId] = set()
         self._scanned: set[tuple[str, str]] = set()
         self._probed: set[RowId] = set()
 
     def view(self, stream: str) -> View:
-        """Look without counting as a read of any row."""
+        """A stream's view. Using it does not count as a read of any row."""
         self.touched.add(stream)
         return self.views[stream]
 
@@ -74,27 +82,27 @@ class Transaction:
         return list(self.view(stream).rows(type))
 
     def write(self, write: Write, check: Callable[[], None] | None = None) -> None:
-        """Buffer a write, unless `check` raises. A repeat is not checked: its first time was."""
+        """Buffer a write, unless `check` raises. A repeated write is not checked, because it passed the first time."""
         if self.is_repeat and self.is_repeat(write):
             return
         if check:
             check()
         self.writes.append(write)
-        self._show(write)
+        self._apply(write)
 
-    def _show(self, write: Write) -> None:
+    def _apply(self, write: Write) -> None:
         if write.verb != "post":
             stream, type, key = write.row
             self.views[stream] = self.views[stream].apply((Record(type, key, "update", write.data),))
 
     def take(self) -> list[Write]:
         """Empty the buffer, for a commit. The writes stay visible until the snapshot advances."""
-        writes, self.writes = self._pinned(), []
+        writes, self.writes = self._committable(), []
         return writes
 
     def advance(self, views: Mapping[str, View]) -> None:
         """Move to a newer snapshot. Writes that are still buffered go on top of it."""
-        self.writes = self._pinned()
+        self.writes = self._committable()
         self._read.clear()
         self._scanned.clear()
         self._probed.clear()
@@ -106,13 +114,13 @@ class Transaction:
         self.views.update(views)
         for write in self.writes:
             if write.row.stream in views:
-                self._show(write)
+                self._apply(write)
 
-    def _pinned(self) -> list[Write]:
+    def _committable(self) -> list[Write]:
         """The buffered writes, with no `redo` where the writer may have relied on the old row."""
-        return [self._pin(write) if write.redo else write for write in self.writes]
+        return [self._without_unsafe_redo(write) if write.redo else write for write in self.writes]
 
-    def _pin(self, write: Write) -> Write:
+    def _without_unsafe_redo(self, write: Write) -> Write:
         was_read = write.row in self._read or write.row[:2] in self._scanned
         was_seen_missing = write.before is None and write.row in self._probed
         return replace(write, redo=None) if was_read or was_seen_missing else write
@@ -137,7 +145,7 @@ def records_for(writes: Sequence[Write], newest: Callable[[str], View], time: fl
 
 def _redo(write: Write, current: str | None) -> str | None:
     try:
-        # An updater whose closure has moved on (a loop variable, say) would make another change now.
+        # If a variable in the updater's closure has changed, as in a loop, the updater would now make another change.
         if write.redo is None or write.redo(write.before) != write.data:
             return None
         return write.redo(current)

@@ -1,20 +1,26 @@
-"""Python values to JSON text and back, refusing whatever would not survive the trip."""
+"""Converts Python values to JSON text and back, and refuses any value that would not survive the round trip.
 
+`encode` and `plain` are for values with no declared type, which come back as JSON's own types. A `Codec` is for a
+declared type, whose values come back equal.
+"""
+
+import copy
 import dataclasses
 import math
 import re
-from collections.abc import Iterator, Mapping
-from functools import lru_cache
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property, lru_cache
 from typing import Any, Generic, TypeVar
 
-import pydantic  # Its parts load on first use, and commands that only read use none.
+import pydantic  # Its submodules load on first use, so commands that only read stay quick to start.
 from pydantic_core import (
-    CoreConfig,
+    InitErrorDetails,
+    PydanticCustomError,
     PydanticSerializationError,
     SchemaSerializer,
     SchemaValidator,
     ValidationError,
-    core_schema,
     from_json,
     to_json,
     to_jsonable_python,
@@ -22,6 +28,8 @@ from pydantic_core import (
 
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_DIGITS, MAX_EVENT_BYTES, MAX_ID_LENGTH, MAX_NESTING
+from entityrt.state import core_schemas
+from entityrt.state.round_trips import UNKNOWN_KEY, Loss, compares_all_fields, differences, dropped
 
 T = TypeVar("T")
 
@@ -32,13 +40,12 @@ _SURELY_SMALL = MAX_EVENT_BYTES // 8
 _MASK = '"**********"'
 """What pydantic writes for a secret."""
 _SIXTEEN_DIGITS = re.compile("[0-9]{16}")
-
-# "constants" writes NaN as it is, where the default would quietly turn it into null.
-_LOSSLESS = CoreConfig(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
+_MOST_WARNINGS = 100
+"""For one type. The keys of a dict can come from outside, so their number has no other bound."""
 
 
 def check_name(text: object, what: str) -> str:
-    """Return an id, key or name, if it is one."""
+    """Return `text` if it is valid as an id, a key or a name, and raise otherwise."""
     if not isinstance(text, str):
         raise InvalidValue(f"{what} must be text, not {type(text).__name__} ({text!r}).")
     if len(text) > MAX_ID_LENGTH:
@@ -63,14 +70,14 @@ def encode(value: object, what: str) -> str:
 
 
 def dumps(value: object) -> str:
-    """JSON text for a value that is plain already."""
+    """JSON text for a value that is already made of JSON's own types."""
     return to_json(value).decode()
 
 
 def _simplify(value: object, what: str, path: tuple[object, ...], room: list[int] | None = None) -> Any:
     """Reduce a value to JSON's types, or say which part of it cannot be.
 
-    `room` counts down the bytes that its JSON takes at least. One that is far too large is refused before it is copied.
+    `room` holds the number of bytes still allowed, so that a value far past the limit is refused before it is copied.
     """
     problem, room = None, room or [_FAR_TOO_LARGE]
     if value is None or value is True or value is False:
@@ -94,9 +101,12 @@ def _simplify(value: object, what: str, path: tuple[object, ...], room: list[int
             raise _too_large(what, f"over {_FAR_TOO_LARGE:,} bytes as JSON{_at(path[:1])}")
         if isinstance(parts, list):
             return [_simplify(item, what, (*path, index), room) for index, item in enumerate(parts)]
-        return {_key(key, what, path): _simplify(item, what, (*path, key), room) for key, item in parts.items()}
+        entries = {_key(key, what, path): _simplify(item, what, (*path, key), room) for key, item in parts.items()}
+        if len(entries) == len(parts):
+            return entries
+        problem = "two keys that are the same as text"
     elif isinstance(value, pydantic.BaseModel):
-        return _simplify(from_json(codec(type(value)).dump(value, what + _at(path))), what, path, room)
+        return _simplify(from_json(codec(type(value)).dump_untyped(value, what + _at(path))), what, path, room)
     elif isinstance(value, pydantic.Secret | pydantic.SecretStr | pydantic.SecretBytes):
         problem = "a secret that would be stored as asterisks"
     elif isinstance(value, Iterator):
@@ -112,9 +122,12 @@ def _simplify(value: object, what: str, path: tuple[object, ...], room: list[int
 
 
 def _key(key: object, what: str, path: tuple[object, ...]) -> Any:
+    """A key as the text that JSON holds for it."""
+    if type(key) is str and key.isascii():
+        return key
     if isinstance(simple := _simplify(key, what, path), (dict, list)):
         raise InvalidValue(f"{what} holds a {type(key).__name__} as a key{_at(path)}, which JSON cannot store.")
-    return simple
+    return simple if type(simple) is str else next(iter(from_json(to_json({simple: None}))))
 
 
 def _parts(value: object) -> Mapping[Any, Any] | list[Any] | None:
@@ -162,8 +175,8 @@ def explain(error: ValidationError) -> str:
     return "; ".join(problems[:5]) + (f"; and {len(problems) - 5} more" if len(problems) > 5 else "")
 
 
-def _is_suspect(text: str) -> bool:
-    """Whether a model's JSON may hold what cannot be stored. It is quick, and errs only towards yes."""
+def _may_be_unstorable(text: str) -> bool:
+    """A quick test for JSON that needs a full check. It may give false positives, but no false negatives."""
     if "NaN" in text or "Infinity" in text or _MASK in text:
         return True
     if len(text) <= 2 * MAX_NESTING:
@@ -173,63 +186,139 @@ def _is_suspect(text: str) -> bool:
 
 
 class Codec(Generic[T]):
-    """A declared type's trip to JSON and back. Fields are stored by name, not by alias.
+    """Converts the values of one declared type to JSON text and back. Fields are stored by name, not by alias.
 
-    Validation raises pydantic's `ValidationError`, for the caller to put in context.
+    A value that does not fit raises pydantic's `ValidationError`, to which the caller adds its own context.
     """
 
     def __init__(self, type: Any) -> None:
         self._adapter: pydantic.TypeAdapter[T] = pydantic.TypeAdapter(type)
         self._adapter.rebuild()
-        # A model's own validator and serializer ignore any outer config, so build fresh ones.
-        schema = _lossless(self._adapter.core_schema)
-        self._validator = SchemaValidator(schema, _LOSSLESS, False)
-        self._serializer = SchemaSerializer(schema, _LOSSLESS, False)
+        self._schema = schema = self._adapter.core_schema
+        self._loader = core_schemas.loader(schema, ignore_unknown=False)
+        self._serializer = core_schemas.serializer(schema, _untyped, iso_times=True)
+        self._summary = summary = core_schemas.SchemaSummary(schema)
+        self._trusts_equality = all(map(compares_all_fields, summary.classes))
+        self._has_nested_records = summary.record_count > (1 if summary.root.input_keys else 0)
+        self._warned: set[object] = set()
+        self.aliases = summary.aliases
+
+    @cached_property
+    def _lenient_loader(self) -> SchemaValidator:
+        return core_schemas.loader(self._schema, ignore_unknown=True)
+
+    @cached_property
+    def _revalidator(self) -> SchemaValidator:
+        return core_schemas.revalidator(self._schema)
+
+    @cached_property
+    def _untyped_serializer(self) -> SchemaSerializer:
+        return core_schemas.serializer(self._schema, _untyped, iso_times=False)
 
     def validate(self, value: object) -> T:
         valid: T = self._adapter.validator.validate_python(value, by_name=True)
         return valid
 
-    def load(self, data: str) -> T:
-        """Read stored text, passing over any field that this code does not know."""
+    def load(self, data: str, *, strict: bool | None = None) -> T:
+        """Read stored text, ignoring any field that this code does not know."""
         try:
-            loaded: T = self._validator.validate_json(data, by_alias=False, by_name=True)
+            loaded: T = self._loader.validate_json(data, strict=strict, by_alias=True, by_name=True)
         except ValidationError as error:
             if all(problem["type"] != "extra_forbidden" for problem in error.errors()):
                 raise
-            loaded = self._validator.validate_json(data, by_alias=False, by_name=True, extra="ignore")
+            loaded = self._lenient_loader.validate_json(data, strict=strict, by_alias=True, by_name=True)
         return loaded
 
-    def dump(self, value: T, what: str) -> str:
+    def encode(self, value: object, what: str, *, is_edited: bool = False) -> tuple[str, T]:
+        """Validate any value, and return its text and what that text reads back as.
+
+        `is_edited` says that fields were assigned since the value was validated, so validators may well change them.
+        """
         try:
-            data = self._to_json(value, "error")
+            valid = self.validate(value)
+        except ValidationError as error:
+            _refuse_surrogates(error, what)
+            raise
+        if valid is not value and type(value) in (dict, list):
+            self._warn(dropped(value, self._summary.root, nested=self._has_nested_records), what)
+        return self._round_trip(valid, what, is_edited)
+
+    def dump(self, value: T, what: str) -> str:
+        """The text of a value that has been validated."""
+        return self._round_trip(value, what, False)[0]
+
+    def dump_untyped(self, value: T, what: str) -> str:
+        """The text of a model that will be read as JSON's own types, and so need not load again."""
+        if self._has_nested_records or self._summary.has_excluded_fields:
+            self._warn(dropped(value, self._summary.root, nested=self._has_nested_records), what or "A value")
+        return self._serialize(self._untyped_serializer, value, what)
+
+    def normalize(self, data: str) -> str:
+        """Stored text as this code would write it, and so without the fields that this code does not know."""
+        return _to_json(self._serializer, self.load(data), False).decode()
+
+    def _round_trip(self, value: T, what: str, is_edited: bool) -> tuple[str, T]:
+        data = self._serialize(self._serializer, value, what)
+        loaded = self.load(data)
+        try:
+            if self._trusts_equality and loaded == value:
+                return data, loaded
+        except (TypeError, ValueError, ArithmeticError):
+            pass  # Some part, such as an array, has no plain `==`.
+        losses = [*differences(value, loaded, self._summary.root)]
+        if changes := [loss for loss in losses if not loss.by_design]:
+            self._refuse_unless_normalized(value, loaded, changes)
+            if not is_edited:
+                losses += [Loss(each.path, _NORMALIZED, True) for each in changes if each.keeps_type]
+        self._warn((loss for loss in losses if loss.by_design), what)
+        return data, loaded
+
+    def _refuse_unless_normalized(self, value: T, loaded: T, changes: list[Loss]) -> None:
+        """Raise, unless the changes are only the validation of fields that were assigned or left to their defaults.
+
+        That is so if validating the value's fields gives what was loaded, and a second round trip changes nothing.
+        """
+        try:
+            valid = self._revalidator.validate_python(_copied(value), by_alias=False, by_name=True)
+        except Exception:
+            valid = value  # A validator that expects only JSON may raise anything.
+        remaining = self._changes(valid, loaded)
+        refused = [change for change in changes if any(map(change.overlaps, remaining))]
+        advice = _TYPE_ADVICE
+        if not refused:
+            refused = self._changes(loaded, self.load(_to_json(self._serializer, loaded, False).decode()))
+            advice = _VALIDATOR_ADVICE
+        if refused:
+            problem = PydanticCustomError("round_trip", "{cause}", {"cause": f"{refused[0].cause}. {advice}"})
+            location = tuple(part if type(part) is int and part >= 0 else str(part) for part in refused[0].path)
+            details = InitErrorDetails(type=problem, loc=location, input=None)
+            raise ValidationError.from_exception_data("round trip", [details])
+
+    def _changes(self, written: T, read: T) -> list[Loss]:
+        return [loss for loss in differences(written, read, self._summary.root) if not loss.by_design]
+
+    def _warn(self, losses: Iterable[Loss], what: str) -> None:
+        for path, cause, *_ in losses:
+            subject = (cause, self._summary.root.fields_along(path), path[-1:] if cause == UNKNOWN_KEY else ())
+            if subject not in self._warned and len(self._warned) < _MOST_WARNINGS:
+                self._warned.add(subject)
+                warnings.warn(f"{what} does not keep its value{_at(path)}: {cause}.", stacklevel=2)
+
+    def _serialize(self, serializer: SchemaSerializer, value: T, what: str) -> str:
+        try:
+            data = _to_json(serializer, value, "error")
         except (ValueError, TypeError):
-            # Some field holds what its type does not allow. Either JSON cannot hold it, or
-            # validation converts it or says what is wrong.
+            # A field holds something that its type does not allow. Either JSON cannot hold it, which `_simplify`
+            # reports, or validation converts it or says what is wrong.
             fields = self._to_python(value, what)
             _simplify(fields, what, ())
-            data = self._to_json(self.validate(fields), False)
+            data = _to_json(serializer, self.validate(fields), False)
         text = _within_size(data, what)
-        if _is_suspect(text):
-            self._inspect(value, text, what)
+        if _may_be_unstorable(text):
+            self._refuse_unstorable(value, text, what)
         return text
 
-    def encode(self, value: object, what: str) -> tuple[str, T]:
-        """Validate any value. Return its text, and what that text reads back as."""
-        try:
-            data = self.dump(self.validate(value), what)
-        except ValidationError as error:
-            for problem in error.errors():
-                if problem["type"] == "string_unicode":
-                    _simplify(problem["input"], what, problem["loc"])
-            raise
-        return data, self.load(data)
-
-    def reword(self, data: str) -> str:
-        """Stored text as this code would write it, and so without the fields that it does not know."""
-        return self._to_json(self.load(data), False).decode()
-
-    def _inspect(self, value: T, data: str, what: str) -> None:
+    def _refuse_unstorable(self, value: T, data: str, what: str) -> None:
         try:
             stored = from_json(data)
         except ValueError:  # It is too deep, or has too long a number, even to parse.
@@ -238,9 +327,6 @@ class Codec(Generic[T]):
         if _MASK in data:
             _simplify(self._to_python(value, what), what, ())
 
-    def _to_json(self, value: T, warnings: Any) -> bytes:
-        return self._serializer.to_json(value, by_alias=False, round_trip=True, warnings=warnings)
-
     def _to_python(self, value: T, what: str) -> Any:
         try:
             return self._serializer.to_python(value, by_alias=False, round_trip=True, warnings=False)
@@ -248,28 +334,33 @@ class Codec(Generic[T]):
             raise InvalidValue(f"{what} cannot be stored as JSON: {error}") from error
 
 
-def _lossless(schema: Any) -> Any:
-    """A copy of a core schema that stores what `_simplify` would, where pydantic's own way differs."""
-    if isinstance(schema, list | tuple):
-        return type(schema)(map(_lossless, schema))
-    if not isinstance(schema, dict):
-        return schema
-    is_node = isinstance(schema.get("type"), str)
-    opaque = ("default", "metadata", "expected", "members") if is_node else ()
-    copy = {key: part if key in opaque else _lossless(part) for key, part in schema.items()}
-    if is_node and copy["type"] in ("model", "dataclass", "typed-dict"):
-        copy["config"] = {**copy.get("config", {}), **_LOSSLESS}
-    elif is_node and copy["type"] in _SERIALIZERS:
-        copy.setdefault("serialization", _SERIALIZERS[copy["type"]])
-    return copy
-
-
-# Left to pydantic, a file in an untyped field would be read to its end, and a set stored in hash order.
-_UNTYPED = core_schema.plain_serializer_function_ser_schema(lambda value: _simplify(value, "", ()), when_used="json")
-_SORTED = core_schema.wrap_serializer_function_ser_schema(
-    lambda value, serialize: sorted(serialize(value), key=repr), when_used="json"
+_NORMALIZED = "validation changes it when it is read"
+_TYPE_ADVICE = (
+    "Check for a union whose members look alike in JSON, a serializer that loses information, or a custom `__init__`"
 )
-_SERIALIZERS = {"any": _UNTYPED, "set": _SORTED, "frozenset": _SORTED}
+_VALIDATOR_ADVICE = "Validators run on every read, so each must leave its own result unchanged"
+
+
+def _untyped(value: object) -> Any:
+    return _simplify(value, "", ())  # Pydantic's own way would read a file to its end.
+
+
+def _to_json(serializer: SchemaSerializer, value: object, warnings: Any) -> bytes:
+    return serializer.to_json(value, by_alias=False, round_trip=True, warnings=warnings)
+
+
+def _copied(value: T) -> T:
+    """A copy that validators may change."""
+    try:
+        return copy.deepcopy(value)
+    except TypeError:  # It holds something like a lock, in a field that is not stored.
+        return copy.copy(value)
+
+
+def _refuse_surrogates(error: ValidationError, what: str) -> None:
+    for problem in error.errors():
+        if problem["type"] == "string_unicode":
+            _simplify(problem["input"], what, problem["loc"])
 
 
 @lru_cache(maxsize=1024)
@@ -278,6 +369,7 @@ def _cached_codec(type: Any) -> Codec[Any]:
 
 
 def codec(type: Any) -> Codec[Any]:
+    """The codec of a type, which is built once if the type is hashable."""
     try:
         hash(type)
     except TypeError:

@@ -1,39 +1,89 @@
-"""Views: the rows that a stream's events add up to."""
+"""Views. A view holds the rows that result from a stream's events up to one offset."""
 
+import itertools
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from operator import itemgetter
-from typing import get_args
+from typing import Any, TypeVar, cast, get_args
 
 from msgspec import Struct
 from msgspec.structs import astuple
+from rpds import HashTrieMap
 
 from entityrt.log.events import Event, Operation, Record
-from entityrt.state.maps import EMPTY, changed
 
-Row = tuple[int, str]
+V = TypeVar("V")
+
+StoredRow = tuple[int, str]
 """The offset at which a row was inserted, which orders its collection, and its JSON text."""
 
 EVENT_WEIGHT = 100
-"""What an event or row costs to load apart from its text, in bytes of text."""
+"""What an event or a row costs to load apart from its text, in bytes of text."""
 
+EMPTY: Mapping[str, Any] = {}
+_LARGEST_DICT = 64
 _ROW_OPS = frozenset(get_args(Operation))
+_serials = itertools.count(1)
+
+
+class ViewCache:
+    """What all the views that descend from one load of a stream share, in order to answer queries.
+
+    An index is built for one view, and then moved to whichever view is queried next. For that, the cache logs which
+    rows changed from each recent view to the next. Views form a tree, since a transaction's writes branch off.
+    """
+
+    __slots__ = ("_changes", "_logged_keys", "capacity", "indexes", "page_ends")
+
+    def __init__(self) -> None:
+        self.indexes: dict[object, Any] = {}
+        self.page_ends: dict[Any, int] = {}
+        """The `page_ends` of the transactions that read these views outside any wake."""
+        self.capacity = 0
+        """How many changed keys to log. Nothing is logged until an index raises it."""
+        self._changes: OrderedDict[int, tuple[int, list[tuple[str, str]]]] = OrderedDict()
+        self._logged_keys = 0
+
+    def log(self, parent: int, child: int, changes: Mapping[str, Mapping[str, object]]) -> None:
+        rows = [(type, key) for type, keys in changes.items() for key in keys]
+        self._changes[child] = (parent, rows)
+        self._logged_keys += len(rows) + 1
+        while self._logged_keys > self.capacity and len(self._changes) > 1:
+            self._logged_keys -= len(self._changes.popitem(last=False)[1][1]) + 1
+
+    def changed_keys(self, type: str, one: int, other: int) -> set[str] | None:
+        """The keys that may differ between the views with these serial numbers, or None if the log cannot tell."""
+        keys: set[str] = set()
+        while one != other:
+            # A child is numbered after its parent, so stepping up from the later view finds the common ancestor.
+            if (change := self._changes.get(max(one, other))) is None:
+                return None
+            one, other = min(one, other), change[0]
+            keys.update(key for each, key in change[1] if each == type)
+        return keys
 
 
 class View(Struct, frozen=True):
     """A stream's rows just after one offset.
 
-    A view never changes: `apply` returns a new one that shares all it can with the old. So a
-    transaction's snapshot is a reference, and costs nothing to take or keep.
+    A view never changes: `apply` returns a new one that shares all it can with the old. A transaction's snapshot is
+    therefore a reference, and costs nothing to take or keep.
     """
 
     offset: int = 0
-    collections: Mapping[str, Mapping[str, Row]] = {}
+    collections: Mapping[str, Mapping[str, StoredRow]] = {}
     weight: int = 0
     """What the rows cost to load from a snapshot."""
     history: int = 0
     """What the events cost to load from the start."""
     origin: int = 0
-    """The offset of the last erase, which tells this stream from earlier ones of its name."""
+    """The offset of the last erase, which tells this stream from earlier ones of the same name."""
+    cache: ViewCache | None = None
+    serial: int = 0
+    """The number by which the cache knows this view."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, View) and astuple(self)[:5] == astuple(other)[:5]
 
     @property
     def exists(self) -> bool:
@@ -55,8 +105,9 @@ class View(Struct, frozen=True):
         return self.collections[type][key][0]
 
     def apply(self, events: Sequence[Event] | Sequence[Record]) -> "View":
-        offset, collections, weight, history, origin = astuple(self)
-        changes: dict[str, dict[str, Row | None]] = {}
+        """The view after these events, which follow this view's offset."""
+        offset, collections, weight, history, origin, cache, parent = astuple(self)
+        changes: dict[str, dict[str, StoredRow | None]] = {}
         for event in events:
             offset += 1
             data = event.data
@@ -64,9 +115,9 @@ class View(Struct, frozen=True):
             history += cost
             if event.op not in _ROW_OPS:
                 if event.op == "erase":
-                    # The events before it are gone, so it may come after a gap.
+                    # The events before an erase are gone, so its offset may come after a gap.
                     origin = offset = event.offset if isinstance(event, Event) else offset
-                    collections, weight, history, changes = EMPTY, 0, 0, {}
+                    collections, weight, history, changes, cache = EMPTY, 0, 0, {}, None
                 continue
             type, key = event.type, event.key
             rows = changes.setdefault(type, {})
@@ -79,8 +130,41 @@ class View(Struct, frozen=True):
                 rows[key] = (old[0] if old else offset, data)
                 weight += cost
         if changes:
-            tables: dict[str, Mapping[str, Row] | None] = {}
+            tables: dict[str, Mapping[str, StoredRow] | None] = {}
             for type, rows in changes.items():
-                tables[type] = changed(collections.get(type, EMPTY), rows) or None
-            collections = changed(collections, tables)
-        return View(offset, collections, weight, history, origin)
+                tables[type] = _changed(collections.get(type, EMPTY), rows) or None
+            collections = _changed(collections, tables)
+        serial = next(_serials)
+        if cache is None:
+            cache = ViewCache()
+        elif cache.capacity:
+            cache.log(parent, serial, changes)
+        return View(offset, collections, weight, history, origin, cache, serial)
+
+
+def restored_view(
+    offset: int, collections: Mapping[str, dict[str, StoredRow]], weight: int, history: int, origin: int
+) -> View:
+    """A view of rows that were saved. It takes over the dicts, which the caller must not use again."""
+    tables = _frozen({type: _frozen(rows) for type, rows in collections.items()})
+    return View(offset, tables, weight, history, origin, ViewCache(), next(_serials))
+
+
+def _frozen(entries: dict[str, V]) -> Mapping[str, V]:
+    """A small map stays a dict, the quickest to read and copy. A large one becomes a trie, whose copies share nodes."""
+    return entries if len(entries) <= _LARGEST_DICT else HashTrieMap(entries)
+
+
+def _changed(old: Mapping[str, V], changes: dict[str, V | None]) -> Mapping[str, V]:
+    """A copy of a map with these entries set, or removed where the value is None."""
+    if type(old) is dict:
+        entries: dict[str, Any] = old | changes
+        if None in changes.values():
+            for key, value in changes.items():
+                if value is None:
+                    del entries[key]
+        return _frozen(entries)
+    trie = cast("HashTrieMap[str, V]", old)
+    for key, value in changes.items():
+        trie = trie.discard(key) if value is None else trie.insert(key, value)
+    return trie

@@ -12,8 +12,7 @@ from entityrt.entities.model.records import ONLY, ChangeFilter, DbCreated, Subsc
 from entityrt.entities.model.sources import Db, Stream
 from entityrt.entities.wake.scopes import Scope
 from entityrt.errors import DbExists, InvalidValue, UnknownCollection
-from entityrt.state.descriptions import describe
-from entityrt.state.schemas import Collection, Schema, tables_of
+from entityrt.state.schemas import Collection, Schema, describe, tables_of
 from entityrt.state.transactions import RowId, Write
 
 

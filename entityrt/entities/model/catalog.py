@@ -14,8 +14,8 @@ from entityrt.entities.model.sources import Db
 from entityrt.entities.model.urls import parent_of, type_of
 from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError, InvalidArgs, SchemaMismatch, UnknownType
 from entityrt.log.events import Record
-from entityrt.state.descriptions import covering, describe, disagreement
-from entityrt.state.schemas import RESERVED, Schema
+from entityrt.state.descriptions import covering, disagreement
+from entityrt.state.schemas import RESERVED, Schema, describe
 from entityrt.state.values import codec, dumps, explain, plain
 from entityrt.state.views import View
 

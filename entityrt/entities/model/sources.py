@@ -9,8 +9,8 @@ from typing_extensions import TypeVar
 
 from entityrt.entities.model.urls import canonical
 from entityrt.errors import InvalidUrl, InvalidValue
-from entityrt.state.descriptions import recognise, reference
-from entityrt.state.schemas import DB, Schema, require_schema
+from entityrt.state.descriptions import recognise
+from entityrt.state.schemas import DB, Schema, reference, require_schema
 from entityrt.state.values import check_name
 
 S = TypeVar("S", bound=Schema, default=Any, covariant=True)
