@@ -18,12 +18,12 @@ test: .venv/.extra-test
 test-slow: .venv/.extra-test
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
 
-# The core tests on SQLite, on the Python that defers annotations. It has an environment of its own.
-CORE_TESTS := tests/test_*.py $(addprefix tests/,state entities engine promises flows testing registry formats) \
+# The core tests on SQLite, on the Python that defers annotations. Its environment has no provider's SDK.
+CORE_TESTS := tests/test_*.py $(addprefix tests/,state entities engine promises flows testing formats) tests/registry/test_patterns.py \
 	tests/agents/test_durability.py tests/agents/test_worker.py tests/history/replay tests/cli/test_run.py
 
 test-3.14: .venv-3.14/.installed
-	.venv-3.14/bin/pytest --numprocesses 3 --dist worksteal -k 'not postgres' $(CORE_TESTS)
+	.venv-3.14/bin/pytest --numprocesses 3 --dist worksteal -k 'not postgres and not mcp' $(CORE_TESTS)
 
 # Needs Node and Chromium.
 test-web: .venv/.extra-test-web
@@ -63,7 +63,7 @@ $(BIN)/python:
 
 .venv-3.14/.installed: pyproject.toml
 	$(PYTHON314) -m venv .venv-3.14
-	.venv-3.14/bin/python $(PIP) --no-compile --editable . httpx hypothesis pytest pytest-anyio pytest-timeout pytest-xdist
+	.venv-3.14/bin/python $(PIP) --no-compile --editable '.[postgres]' httpx hypothesis pytest pytest-anyio pytest-timeout pytest-xdist
 	touch $@
 
 .venv-peers/.installed: benchmarks/peers/requirements.txt

@@ -3,7 +3,7 @@
 import difflib
 import operator
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from entityrt.entities.model.loading import stream_info
@@ -141,4 +141,5 @@ async def _last_offset_by(store: Store, info: StreamInfo, time: datetime, preced
 
 def time_of(seconds: float) -> datetime:
     """Convert a Unix time to a datetime, clamped to the range that datetimes can hold."""
-    return datetime.fromtimestamp(min(max(seconds, 0), _END_OF_TIME), UTC)
+    # On Windows, `fromtimestamp` refuses times after the year 3000.
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=min(max(seconds, 0), _END_OF_TIME))

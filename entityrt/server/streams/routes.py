@@ -1,7 +1,7 @@
 """The protocol's routes, for the streams that clients write and for the logs of entities and dbs."""
 
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from starlette.responses import Response
 
@@ -72,7 +72,9 @@ async def describe_stream(request: HttpRequest, name: str) -> Response:
     if config.ttl is not None:
         answer["stream-ttl"] = str(config.ttl)
     if config.expires_at is not None:
-        answer["stream-expires-at"] = datetime.fromtimestamp(config.expires_at, UTC).isoformat()
+        # On Windows, `fromtimestamp` refuses times before 1970 and after the year 3000.
+        expiry = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=config.expires_at)
+        answer["stream-expires-at"] = expiry.isoformat()
     return Response(None, 200, answer)
 
 
