@@ -40,9 +40,8 @@ CheckProgress = Callable[[int, int | None], None]
 
 _PROBLEMS_PER_STREAM = 20
 
-_RECORD_CLASSES: dict[str, type[StoredValue]] = {
-    cls.TYPE: cls for cls in (*StoredValue.__subclasses__(), Entry, PublishedType)
-}
+_RECORD_CLASSES: list[type[StoredValue]] = [*StoredValue.__subclasses__(), Entry, PublishedType]
+_CLASS_BY_TYPE = {cls.TYPE: cls for cls in _RECORD_CLASSES}
 
 _WORK_TYPES = (InboxItem.TYPE, ActiveWake.TYPE, CancelRequest.TYPE, Subscription.TYPE, Timer.TYPE)
 
@@ -177,7 +176,7 @@ def value_problem(event: Event) -> str | None:
         return "has no value" if event.op in ("insert", "update") else None
     try:
         from_json(event.data, allow_inf_nan=False)
-        if cls := _RECORD_CLASSES.get(event.type):
+        if cls := _CLASS_BY_TYPE.get(event.type):
             cls.load(event.data)
     except ValidationError as error:
         return f"has a value that does not fit {event.type}: {error}"
