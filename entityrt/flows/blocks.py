@@ -27,6 +27,7 @@ from entityrt.flows.functions import UserFunction, checkable, common_type, valid
 from entityrt.flows.scopes import BlockDeclarations, BlockOptions
 from entityrt.flows.shapes import StateDeclaration, StateShape
 from entityrt.state.values import codec, dumps, plain
+from entityrt.state.versions import Versioning
 
 In = TypeVar("In", default=Any, contravariant=True)
 Out = TypeVar("Out", default=Any, covariant=True)
@@ -58,6 +59,7 @@ class Block(ABC, Generic[In, Out]):
         self.output_type = checkable(options.get("output_schema") or output_type)
         self.state: type[BaseModel] | None = None
         """The block's own model for the state that each of its executions holds for the blocks inside."""
+        self.versioning = Versioning()
         self._retry: Retry | None = options.get("retry")
         if not isinstance(self._retry, Retry | None):
             raise InvalidDefinition(f"The `retry` of block {name!r} must be a `Retry(...)`, not {self._retry!r}.")
@@ -93,7 +95,9 @@ class Block(ABC, Generic[In, Out]):
             *((block.declarations.targets.get(self.name), block) for block in inside),
         ]
         return StateShape(
-            f"state of {self.name!r}", [StateDeclaration(model, by.declarations.by) for model, by in declared if model]
+            f"state of {self.name!r}",
+            [StateDeclaration(model, by.declarations.by) for model, by in declared if model],
+            self.versioning,
         )
 
     def check(self) -> None:

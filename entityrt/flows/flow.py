@@ -75,7 +75,7 @@ class Flow:
             for name in ("user", "org"):
                 if conflict := self.scopes[name].conflict_with(other.scopes[name]):
                     raise CrossFlowSchemaConflictError(
-                        f"{conflict} Flows share their {name} scope: make the types agree, "
+                        f"{conflict} Flows share their {name} scope: make them agree, "
                         f"or give one flow `{name}=Scope(isolated=True)`."
                     )
         registry.add(self._type)

@@ -50,18 +50,21 @@ class OpenScopes:
                     about = {"type": "resource_change", "scope": level, "name": name}
                     writer = self.entity if merged.resource.writable else None
                     notify = partial(self._notify, about, merged.resource.client, merged.shape)
-                    opened = OpenState(merged.shape, StoredState(rows.fields, rows.entries), writer, notify)
+                    opened = OpenState(StoredState(rows.fields, rows.entries, merged.shape), writer, notify)
                     self._resources.setdefault(level, {})[name] = ResourceHandle(opened, merged.resource)
         return self
 
     def state(self, name: str) -> OpenState:
         scope, rows = self._definitions[name], self.entity.state if name == "session" else self._dbs.get(name)
-        # A user or org scope with no fields has no db.
-        stored = self._request_state(name) if rows is None else StoredState(rows.fields, rows.entries)
-        return self._open_state(scope.shape, stored, scope.view, scope=name)
+        if rows is None:  # It is the request scope, or a user or org scope that has no fields and so no db.
+            stored = request_state(self.entity.state, scope.shape, name)
+        else:
+            stored = StoredState(rows.fields, rows.entries, scope.shape)
+        return self._open_state(stored, scope.view, scope=name)
 
     def block_state(self, name: str, shape: StateShape, key: str) -> OpenState:
-        return self._open_state(shape, self._request_state(f"{name}@{key}"), _NOTHING, scope="sequencer", name=name)
+        stored = request_state(self.entity.state, shape, f"{name}@{key}")
+        return self._open_state(stored, _NOTHING, scope="sequencer", name=name)
 
     def resources(self, level: str) -> Resources:
         return Resources(level, self._resources.get(level, {}))
@@ -70,13 +73,9 @@ class OpenScopes:
         """Record an event for clients in the current transaction."""
         self.entity.state.notice.upsert({"key": ONLY, **event})
 
-    def _request_state(self, prefix: str) -> StoredState:
-        return request_state(self.entity.state, prefix)
-
-    def _open_state(self, shape: StateShape, stored: StoredState, view: ClientView, **about: str) -> OpenState:
-        return OpenState(
-            shape, stored, self.entity, partial(self._notify, {"type": "state_change", **about}, view, shape)
-        )
+    def _open_state(self, stored: StoredState, view: ClientView, **about: str) -> OpenState:
+        notify = partial(self._notify, {"type": "state_change", **about}, view, stored.shape)
+        return OpenState(stored, self.entity, notify)
 
     def _notify(
         self,
@@ -90,9 +89,9 @@ class OpenScopes:
             self.add_client_event({**about, "version": version, **view.change(shape, edits)})
 
 
-def request_state(rows: SessionRows, prefix: str) -> StoredState:
+def request_state(rows: SessionRows, shape: StateShape, prefix: str) -> StoredState:
     """The rows of a piece of state that lasts only as long as the request."""
-    return StoredState(rows.request_fields, rows.request_entries, f"{prefix}.")
+    return StoredState(rows.request_fields, rows.request_entries, shape, f"{prefix}.")
 
 
 class MetadataFields(TypedDict, total=False):

@@ -13,6 +13,7 @@ from entityrt.flows.shapes import require_model
 from entityrt.flows.state import OpenState, StateEditor, StateHandle
 from entityrt.flows.storage import CONTENT, FieldEdit
 from entityrt.flows.views import ClientView
+from entityrt.state.versions import Upgrade, Versioning
 
 Level = Literal["session", "user", "org"]
 LEVELS: tuple[Level, ...] = get_args(Level)
@@ -34,6 +35,8 @@ class Resource(Generic[State]):
     writable: bool
     client: ClientView | None
     scope: Level | None
+    version: int = 1
+    upgrade: Upgrade | None = None
 
 
 def define_resource(
@@ -43,18 +46,22 @@ def define_resource(
     writable: bool = True,
     client: ClientView | Mapping[str, Any] | bool | None = None,
     scope: Level | None = None,
+    version: int = 1,
+    upgrade: Upgrade | None = None,
 ) -> Resource[M]:
     """Define a resource. `content` is its text until a block writes some.
 
     Clients see nothing of it unless `client` is given: a `ClientView`, a dict of that class's options, or True for all
     the state. `scope` says where a block's `resources` option puts the resource, and defaults to "session".
+    `version` and `upgrade` are for its state, as those of a `Scope` are.
     """
     model = require_model(state or NoState, "A resource's state")
     if scope not in (*LEVELS, None):
         raise InvalidDefinition(f"A resource's scope is 'session', 'user' or 'org', not {scope!r}.")
     if not isinstance(content, str):
         raise InvalidDefinition(f"A resource's content is text, not {type(content).__name__}.")
-    return Resource(model, content, writable, _view(client), scope)
+    Versioning(version, upgrade)  # This checks the two.
+    return Resource(model, content, writable, _view(client), scope, version, upgrade)
 
 
 def _view(client: ClientView | Mapping[str, Any] | bool | None) -> ClientView | None:
@@ -94,7 +101,9 @@ class ResourceHandle(StateHandle[State]):
 
     async def set_content(self, text: str, *, expected_version: int | None = None) -> bool:
         if not isinstance(text, str):
-            raise InvalidState(f"The content of the {self._opened.shape.name} is text, not {type(text).__name__}.")
+            raise InvalidState(
+                f"The content of the {self._opened.stored.shape.name} is text, not {type(text).__name__}."
+            )
 
         def write(editor: StateEditor) -> list[FieldEdit]:
             return [] if text == self.content else editor.stored.put(CONTENT, text, split=False)

@@ -17,6 +17,7 @@ from entityrt.flows.records import SessionBinding
 from entityrt.flows.resources import LEVELS, Level, Resource, resources_by_level
 from entityrt.flows.shapes import StateDeclaration, StateShape, require_model
 from entityrt.flows.views import ClientView, Derive
+from entityrt.state.versions import Upgrade, Versioning
 
 
 class BlockOptions(TypedDict, total=False):
@@ -106,6 +107,10 @@ class Scope:
     """For the user or org scope: whether to keep its state and resources apart from those of other flows."""
     client_data: Mapping[str, Derive] | None = None
     """The old name of `derived`."""
+    version: int = 1
+    """The version of the scope's state, with the fields of all blocks. Raise it when stored state no longer fits."""
+    upgrade: Upgrade | None = None
+    """Takes a dict of the fields that have been written, and their version. Returns them in the next version."""
 
 
 class FlowResource(NamedTuple):
@@ -138,7 +143,7 @@ class MergedScope:
         from_blocks = (
             self._declared(declared.states[name], declared.by) for declared in declarations if name in declared.states
         )
-        self.shape = StateShape(f"{name} state", [*own, *from_blocks])
+        self.shape = StateShape(f"{name} state", [*own, *from_blocks], Versioning(scope.version, scope.upgrade))
         self.view = ClientView(scope.expose, _derived(kind, name, scope), live=True)
         self.view.check(self.shape, owner)
         self.resources = self._resources(scope, declarations, owner)
@@ -164,7 +169,11 @@ class MergedScope:
         return merged | {name: self._resource(name, own[name], None, always_loaded=name not in merged) for name in own}
 
     def _resource(self, name: str, resource: Resource, by: str | None, *, always_loaded: bool) -> FlowResource:
-        shape = StateShape(f"{self.name} resource {name!r}", [self._declared(resource.state, by)])
+        shape = StateShape(
+            f"{self.name} resource {name!r}",
+            [self._declared(resource.state, by)],
+            Versioning(resource.version, resource.upgrade),
+        )
         if resource.client:
             resource.client.check(shape, f"the {shape.name}")
         return FlowResource(resource, shape, always_loaded)

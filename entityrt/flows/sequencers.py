@@ -19,6 +19,7 @@ from entityrt.flows.errors import BlockFailed, LoopLimitExceeded
 from entityrt.flows.functions import UserFunction, checkable, common_type
 from entityrt.flows.scopes import BlockOptions
 from entityrt.flows.shapes import require_model
+from entityrt.state.versions import Upgrade, Versioning
 
 Run = Callable[[Any, Frame], Awaitable[Any]]
 
@@ -156,10 +157,16 @@ class Sequencer(Block[In, Out]):
     is_pure = True
 
     def __init__(
-        self, name: str, state: type[BaseModel] | None, options: Mapping[str, Any], stages: tuple[Stage, ...] = ()
+        self,
+        name: str,
+        state: type[BaseModel] | None,
+        versioning: Versioning,
+        options: Mapping[str, Any],
+        stages: tuple[Stage, ...] = (),
     ) -> None:
         super().__init__(name, options, output_type=_output_type(options.get("input_schema") or Any, stages))
         self.state = state
+        self.versioning = versioning
         self._options = options
         self._stages = stages
 
@@ -269,7 +276,7 @@ class Sequencer(Block[In, Out]):
         return BlockFailed(self.name, str(failure), error_classes=() if in_format_1_wake() else failure.classes)
 
     def _then(self, stage: Stage) -> "Sequencer[In, Any]":
-        return Sequencer(self.name, self.state, self._options, (*self._stages, stage))
+        return Sequencer(self.name, self.state, self.versioning, self._options, (*self._stages, stage))
 
     def _block(self, candidate: object) -> Block:
         return as_block(candidate, f"A stage of {self.name!r}")
@@ -282,11 +289,18 @@ def sequencer(
     name: str,
     *,
     state: type[BaseModel] | None = None,
+    version: int = 1,
+    upgrade: Upgrade | None = None,
     **options: Unpack[BlockOptions],
 ) -> Sequencer:
-    """Make a sequencer with no stages yet. Each execution has its own `state`, which the blocks inside share."""
+    """Make a sequencer with no stages yet. Each execution has its own `state`, which the blocks inside share.
+
+    `version` and `upgrade` are for that state, as those of a `Scope` are, when a request outlasts a deploy.
+    """
     model = state or options.pop("sequencer_state", None)
-    return Sequencer(name, model and require_model(model, f"The state of sequencer {name!r}"), options)
+    return Sequencer(
+        name, model and require_model(model, f"The state of sequencer {name!r}"), Versioning(version, upgrade), options
+    )
 
 
 def _output_type(declared: Any, stages: Iterable[Stage]) -> Any:

@@ -36,7 +36,7 @@ from entityrt.flows.records import (
 from entityrt.flows.requests import Request, find_message, output_of
 from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
 from entityrt.flows.scopes import MergedScope
-from entityrt.flows.shapes import Document
+from entityrt.flows.shapes import Document, StateShape
 from entityrt.flows.state import OpenState
 from entityrt.flows.storage import StoredState
 from entityrt.flows.views import ClientView
@@ -72,10 +72,12 @@ def _make_snapshot(
 ) -> Snapshot:
     streams = _shared_streams(scopes, binding)
     rows = read_only(SessionRows, url, views[url])
-    stored = {part: _stored(read_only(StateRows, stream, views[stream])) for part, stream in streams.items()}
-    stored["session", None] = _stored(rows)
+    stored: dict[Part, StoredState] = {("session", None): _stored(rows, scopes["session"].shape)}
+    for (level, name), stream in streams.items():
+        shape = scopes[level].shape if name is None else scopes[level].resources[name].shape
+        stored[level, name] = _stored(read_only(StateRows, stream, views[stream]), shape)
     if _shows(scopes["request"].view):
-        stored["request", None] = request_state(rows, "request")
+        stored["request", None] = request_state(rows, scopes["request"].shape, "request")
 
     snapshot = Snapshot(SessionInfo.of(rows), views[url].offset, _open_requests(views[url]))
     snapshot.client_data.update({level: {} for level in LEVELS})
@@ -83,7 +85,7 @@ def _make_snapshot(
         resources = _add_resources(snapshot, level, scope, stored)
         if (level, None) in stored:
             id = {"user": binding.user_id, "org": binding.org_id}.get(level) or binding.id
-            opened = OpenState(scope.shape, stored[level, None])
+            opened = OpenState(stored[level, None])
             handle = ScopeHandle[Any](opened, None, binding.identity(id), resources)
             snapshot.client_data[level] = _show(scope.view, opened, handle)
             snapshot.versions[level] = handle.version
@@ -103,10 +105,10 @@ def _shared_streams(scopes: Mapping[str, MergedScope], binding: SessionBinding) 
 def _add_resources(snapshot: Snapshot, level: str, scope: MergedScope, stored: Mapping[Part, StoredState]) -> Resources:
     """Add a scope's visible resources to the snapshot. Return all that were read, for derived values to use."""
     handles = {}
-    for name, (resource, shape, _) in scope.resources.items():
+    for name, (resource, _, _) in scope.resources.items():
         if (level, name) not in stored:
             continue
-        opened = OpenState(shape, stored[level, name])
+        opened = OpenState(stored[level, name])
         handle = handles[name] = ResourceHandle(opened, resource)
         if resource.client:
             shown: Document = {"state": _show(resource.client, opened, handle), "version": handle.version}
@@ -131,15 +133,15 @@ def _shows(view: ClientView) -> bool:
     return bool(view.expose or view.derived)
 
 
-def _stored(rows: StateRows) -> StoredState:
-    return StoredState(rows.fields, rows.entries)
+def _stored(rows: StateRows, shape: StateShape) -> StoredState:
+    return StoredState(rows.fields, rows.entries, shape)
 
 
 def _show(view: ClientView, opened: OpenState, ctx: object) -> Document:
-    with _hiding_errors(f"The exposed fields of the {opened.shape.name}"):
-        shown = view.exposed(opened.shape, opened.stored)
+    with _hiding_errors(f"The exposed fields of the {opened.stored.shape.name}"):
+        shown = view.exposed(opened.stored)
     for name, derive in view.derived.items():
-        with _hiding_errors(what := f"Derived value {name!r} of the {opened.shape.name}"):
+        with _hiding_errors(what := f"Derived value {name!r} of the {opened.stored.shape.name}"):
             shown[name] = plain(derive(ctx), what)
     return shown
 

@@ -11,7 +11,7 @@ from itertools import combinations, product
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError, create_model
+from pydantic import AliasChoices, AliasPath, BaseModel, ValidationError, create_model
 from pydantic_core import from_json
 
 from entityrt.errors import InvalidDefinition
@@ -19,6 +19,7 @@ from entityrt.flows.errors import InvalidState, SchemaConflictError
 from entityrt.state.descriptions import clash
 from entityrt.state.row_types import ModelRows
 from entityrt.state.values import codec, dumps, explain, plain
+from entityrt.state.versions import Versioning
 
 Document = dict[str, Any]
 """A state's fields by name, as JSON values."""
@@ -95,8 +96,9 @@ class StateDeclaration:
 class StateShape:
     """All declarations of one piece of state. Where they differ without conflict, as in a default, the first wins."""
 
-    def __init__(self, name: str, declarations: Iterable[StateDeclaration] = ()) -> None:
+    def __init__(self, name: str, declarations: Iterable[StateDeclaration], versioning: Versioning) -> None:
         self.name = name
+        self.versioning = versioning
         first: dict[type[BaseModel], StateDeclaration] = {}
         for declaration in declarations:
             first.setdefault(declaration.model, declaration)
@@ -109,6 +111,11 @@ class StateShape:
             self.owners |= {field: model for field in model.model_fields if field not in self.owners}
 
     def conflict_with(self, other: "StateShape") -> str | None:
+        if self.owners and other.owners and self.versioning != other.versioning:
+            ours, theirs = (
+                f"version {shape.versioning.version} in {shape.declarations[0].by}" for shape in (self, other)
+            )
+            return f"The {self.name} has {ours}, and {theirs}. Both need the same `version` and the same `upgrade`."
         return _conflict(self.name, product(self.declarations, other.declarations))
 
     @cached_property
@@ -131,6 +138,19 @@ class StateShape:
                 if isinstance(earlier, dict) and isinstance(value, dict) and container(model, name) is None:
                     defaults[name] = value | earlier
         return defaults
+
+    @cached_property
+    def aliases(self) -> Mapping[str, list[list[Any]]]:
+        """For each field, the paths that its validation aliases name. A field's value may still be stored at one."""
+        aliases: dict[str, list[list[Any]]] = {}
+        for model in self.models:
+            for name, field in model.model_fields.items():
+                alias = field.validation_alias
+                for choice in alias.choices if isinstance(alias, AliasChoices) else filter(None, [alias]):
+                    path = choice.path if isinstance(choice, AliasPath) else [choice]
+                    if path[0] not in self.owners:
+                        aliases.setdefault(name, []).append(path)
+        return aliases
 
     def project(self, name: str, value: Any) -> Any:
         """Reduce a field's value, or part of a list or dict, to what the field's first declaration has."""

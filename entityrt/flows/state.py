@@ -18,17 +18,17 @@ from typing_extensions import TypeVar
 from entityrt.entities.api.context import Context
 from entityrt.errors import ReadOnly
 from entityrt.flows.errors import ConcurrentModificationError, InvalidState
-from entityrt.flows.shapes import Document, StateShape, container, dump, load, narrowed, rows_of, validates_per_item
+from entityrt.flows.shapes import Document, container, dump, load, narrowed, rows_of, validates_per_item
 from entityrt.flows.storage import UNSET, FieldEdit, StoredState, same
 from entityrt.state.values import codec, dumps, plain
 
 
 class StateEditor:
-    """Reads and changes the fields of `model`, which is one declaration in `shape`. It leaves other fields alone."""
+    """Reads and changes the fields of `model`, which is one declaration of the state. It leaves other fields alone."""
 
-    def __init__(self, stored: StoredState, shape: StateShape, model: type[BaseModel]) -> None:
+    def __init__(self, stored: StoredState, model: type[BaseModel]) -> None:
         self.stored = stored
-        self._shape = shape
+        self._shape = shape = stored.shape
         self._model = model
         self._what = f"The {shape.name}"
 
@@ -149,7 +149,7 @@ class StateEditor:
         return narrowed(self._model, frozenset(names))
 
     def _read(self, model: type[BaseModel]) -> Document:
-        return self.stored.read(model.model_fields, self._shape.defaults)
+        return self.stored.read(model.model_fields)
 
     def _load(self, model: type[BaseModel]) -> Any:
         return load(model, self._read(model), self._what)
@@ -179,7 +179,6 @@ State = TypeVar("State", default=Any)
 class OpenState:
     """One piece of state, as a request has opened it."""
 
-    shape: StateShape
     stored: StoredState
     entity: Context[Any, Any] | None = None
     """The context through which the state is written. If it is None, the state is read-only."""
@@ -197,7 +196,7 @@ class StateHandle(Generic[State]):
 
     def __init__(self, opened: OpenState, model: type[BaseModel] | None = None) -> None:
         self._opened = opened
-        self._editor = StateEditor(opened.stored, opened.shape, model or opened.shape.model)
+        self._editor = StateEditor(opened.stored, model or opened.stored.shape.model)
 
     @property
     def state(self) -> State:
@@ -256,17 +255,18 @@ class StateHandle(Generic[State]):
     async def _apply(
         self, operation: Callable[[StateEditor], Sequence[FieldEdit]], expected_version: int | None
     ) -> bool:
-        opened = self._opened
+        opened, stored = self._opened, self._opened.stored
         if opened.entity is None:
-            raise ReadOnly(f"The {opened.shape.name} is read-only. Only blocks write, and only what is `writable`.")
+            raise ReadOnly(f"The {stored.shape.name} is read-only. Only blocks write, and only what is `writable`.")
 
         def apply() -> bool:
             if expected_version is not None and (version := self.version) != expected_version:
                 raise ConcurrentModificationError(
-                    f"The {opened.shape.name} is at version {version}, not {expected_version}. Read it and try again."
+                    f"The {stored.shape.name} is at version {version}, not {expected_version}. Read it and try again."
                 )
+            stored.upgrade()
             if edits := operation(self._editor):
-                opened.notify(edits, opened.stored.advance())
+                opened.notify(edits, stored.advance())
             return bool(edits)
 
         return await opened.entity.atomic(apply, returns=bool)

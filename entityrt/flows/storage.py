@@ -1,11 +1,14 @@
 """Stores a piece of state as one row for each field, list item and dict entry, so a write stores only its change."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 from entityrt.entities.model.records import digest
-from entityrt.flows.shapes import Document
+from entityrt.flows.errors import InvalidState
+from entityrt.flows.shapes import Document, StateShape, container, load, narrowed
 from entityrt.state.rows import Rows
 
 CONTENT = "@content"
@@ -31,9 +34,13 @@ class StoredState:
     Each field has a row of its own. For a scalar, that row holds the `value`. For a list, it holds the `start` and
     `length` of the items' rows. For a dict, it only says `record`, and the entries are in the second collection,
     because reading a dict scans that collection.
+
+    The row `@version` counts the changes in its `value`. If the state was written under a `version` of its shape later
+    than 1, the row's `schema` says which. Older state is upgraded for each read, and stored so by the next operation.
     """
 
-    def __init__(self, fields: Rows[Document], entries: Rows[Document], prefix: str = "") -> None:
+    def __init__(self, fields: Rows[Document], entries: Rows[Document], shape: StateShape, prefix: str = "") -> None:
+        self.shape = shape
         self._fields = fields
         self._entries = entries
         self._prefix = prefix
@@ -44,12 +51,34 @@ class StoredState:
 
     def advance(self) -> int:
         """Add one to the number of changes, and return the new number."""
-        self._put_field_row(VERSION, value=(version := self.version + 1))
+        self._put_version(version := self.version + 1)
         return version
 
-    def read(self, names: Iterable[str], defaults: Mapping[str, Any]) -> Document:
-        found = ((name, self.get(name, defaults.get(name, UNSET))) for name in names)
-        return {name: value for name, value in found if value is not UNSET}
+    def read(self, names: Iterable[str]) -> Document:
+        """These fields in the shape's version. One that was never written is read from an alias, or is its default."""
+        upgraded, shape = self._upgraded(), self.shape
+        get = self.get if upgraded is None else upgraded.get
+        values = {}
+        for name in names:
+            found = (_at(get(first, UNSET), path) for first, *path in ([name], *shape.aliases.get(name, ())))
+            value = next((value for value in found if value is not UNSET), shape.defaults.get(name, UNSET))
+            if value is not UNSET:
+                values[name] = value
+        return values
+
+    def _upgraded(self) -> Document | None:
+        """All fields in the shape's version, if they are stored in another. Raises `InvalidRow` if that is newer."""
+        row, versioning = self._field_row(VERSION), self.shape.versioning
+        if row is None or (version := row.get("schema", 1)) == versioning.version:
+            return None
+        what = f"The {self.shape.name}"
+        versioning.refuse_newer(version, what)
+        old = {name: self.get(name) for name in self._names()}
+        return versioning.upgraded(old, version, what) if old else old
+
+    def _names(self) -> list[str]:
+        names = (row["key"].removeprefix(self._prefix) for row in self._fields if row["key"].startswith(self._prefix))
+        return [name for name in names if name.isidentifier()]
 
     def get(self, name: str, default: Any = UNSET) -> Any:
         head = self._field_row(name)
@@ -72,6 +101,26 @@ class StoredState:
         return UNSET if row is None else row["value"]
 
     # Writing
+
+    def upgrade(self) -> None:
+        """Store the state in the shape's version. Call this before any other write."""
+        if (upgraded := self._upgraded()) is None:
+            return
+        shape = self.shape
+        for declared in shape.models:
+            if names := declared.model_fields.keys() & upgraded.keys():
+                model = narrowed(declared, frozenset(names))
+                load(model, self.read(model.model_fields), f"The {shape.name}, as `upgrade` returned it,")
+        for name in self._names():
+            if name not in upgraded:
+                self.put(name, None, split=False)  # This removes the rows of its items or entries.
+                self._fields.delete(self._prefix + name)
+        for name, value in upgraded.items():
+            if not name.isidentifier():
+                raise InvalidState(f"`upgrade` gave the {shape.name} the key {name!r}, which cannot name a field.")
+            if not same(self.get(name), value):
+                self.put(name, value, split=name in shape.owners and container(shape.owners[name], name) is not None)
+        self._put_version(self.version)
 
     def put(self, name: str, value: Any, *, split: bool) -> list[FieldEdit]:
         """Replace a field's value. With `split`, a list or dict gets a row for each item or entry."""
@@ -134,6 +183,10 @@ class StoredState:
     def _put_field_row(self, name: str, **row: Any) -> None:
         self._fields.upsert({"key": self._prefix + name, **row})
 
+    def _put_version(self, changes: int) -> None:
+        schema = self.shape.versioning.version
+        self._put_field_row(VERSION, value=changes, **({} if schema == 1 else {"schema": schema}))
+
     def _key(self, name: str, part: int | str) -> str:
         if isinstance(part, str) and len(part) > _LONGEST_NAME:
             part = part[:_LONGEST_NAME] + digest(part, 16)
@@ -143,6 +196,14 @@ class StoredState:
 def same(a: Any, b: Any) -> bool:
     """Whether two values are equal as JSON, in which 1 differs from true."""
     return bool(a == b) and (a is b or _text(a) == _text(b))
+
+
+def _at(value: Any, path: Iterable[Any]) -> Any:
+    """The part of a JSON value at a path, or `UNSET`."""
+    try:
+        return reduce(getitem, path, value)
+    except (LookupError, TypeError):
+        return UNSET
 
 
 def _text(value: Any) -> str:

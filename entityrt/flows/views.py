@@ -46,8 +46,9 @@ class ClientView:
             if not callable(derive) or iscoroutinefunction(derive):
                 raise InvalidDefinition(f"Derived value {name!r} of {owner} must be a plain function of `ctx`.")
 
-    def exposed(self, shape: StateShape, stored: StoredState) -> Document:
-        values = stored.read(self.fields(shape), shape.defaults)
+    def exposed(self, stored: StoredState) -> Document:
+        shape = stored.shape
+        values = stored.read(self.fields(shape))
         return {name: shape.project(name, value) for name, value in values.items()}
 
     def change(self, shape: StateShape, edits: Sequence[FieldEdit]) -> Document:

@@ -115,7 +115,7 @@ async def test_private_state_is_in_no_answer(http):
         ("chat/actions/say", b'{"input": "a", "userId": 7}', 400, "userId"),
         ("chat/actions/say", f'{{"input": "a", "sessionId": "{"会" * 255}"}}'.encode(), 400, "bytes of UTF-8"),
         ("chat/actions/say", b'{"input": ' + b"[" * 1000 + b"]" * 1000 + b"}", 413, "nested"),
-        ("chat/actions/say", b'{"input": "' + b"a" * 9_000_000 + b'"}', 400, "8 MiB"),
+        ("chat/actions/say", b'{"input": "' + b"a" * 9_000_000 + b'"}', 413, "8 MiB"),
         ("chat/actions/sing", b"{}", 404, "no action 'sing'"),
         ("chat/actions/flow:open", b"{}", 404, "no action"),
         ("chap/actions/say", b"{}", 404, "No flow 'chap'"),
