@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import CallTimeout, InvalidUrl
-from entityrt.server.bodies import Body
+from entityrt.server.bodies import PIECE, Body
 from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import Json
 from entityrt.server.routing import Routes
@@ -84,6 +84,9 @@ async def call(request: HttpRequest, url: str, body: CallBody) -> Annotated[Json
     """Send a message, and wait for its run's response."""
     runtime, key = request.runtime, request.idempotency_key
     if body.timeout is None:
+        if len(await request.body()) > PIECE:
+            # A call with a key is stored before its handler starts, so other requests get a turn between the two.
+            key = key or request.node.new_id()
         return Json({"response": await runtime.call(url, body.payload, type=body.type, idempotency_key=key)})
     run = await runtime.send(url, body.payload, type=body.type, idempotency_key=key)
     return await response(request, url, ResponseQuery(run=run, timeout=body.timeout))

@@ -7,10 +7,10 @@ built-in functions.
 
 import gc
 import math
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import accumulate, chain, filterfalse, islice
+from itertools import chain, filterfalse, islice
+from operator import indexOf, length_hint
 from typing import Any, NamedTuple
 
 from pydantic_core import from_json
@@ -21,6 +21,8 @@ LARGE = 32 * 1024
 """Bytes of JSON above which a value is worth the set-up of the functions here."""
 
 LARGEST_INT = 10**MAX_DIGITS
+_LONGEST_KEY = 1024
+_MANY_CONTAINERS = 200_000
 _JSON_TYPES = {dict, list, str, int, float, bool, type(None)}
 
 
@@ -36,33 +38,36 @@ def survey(value: object, room: int) -> BadPart | bool:
 
     False means only that the value must be walked part by part, to be converted or refused.
     """
-    level: list[Any] = [value]
-    above: list[tuple[list[Any], list[Any]]] = []
-    while level:
+    levels: list[list[Any]] = [[value]]
+    while level := levels[-1]:
         kinds = set(map(type, level))
         if not kinds <= _JSON_TYPES:
             return False
-        parts = {kind: level if len(kinds) == 1 else [it for it in level if type(it) is kind] for kind in kinds}
-        lists, dicts, texts = parts.get(list, []), parts.get(dict, []), parts.get(str, [])
-        children = sum(map(len, lists)) + sum(map(len, dicts))
-        room -= 2 * children + sum(map(len, texts))
+        # Measure before going deeper, because a value that holds one part many times can be of any size.
+        room -= sum(map(length_hint, level)) if kinds & {dict, list, str} else 0
         if room < 0:
             return False
-        keys = list(chain.from_iterable(dicts))
-        if not set(map(type, keys)) <= {str} or (room := room - sum(map(len, keys))) < 0:
+        keys = set().union(*_of_kind(dict, level, kinds))
+        if not set(map(type, keys)) <= {str} or max(map(len, keys), default=0) > _LONGEST_KEY:
             return False
-        if not is_unicode("".join(filterfalse(str.isascii, chain(texts, keys)))):
+        if not is_unicode("".join(filterfalse(str.isascii, chain(keys, _of_kind(str, level, kinds))))):
             return False
-        numbers = parts.get(int, [0])
+        numbers = _of_kind(int, level, kinds)
         for bad in chain(
-            filterfalse(math.isfinite, parts.get(float, ())),
-            (number for number in (min(numbers), max(numbers)) if abs(number) >= LARGEST_INT),
-            chain(lists, dicts) if len(above) >= MAX_NESTING else (),
+            filterfalse(math.isfinite, _of_kind(float, level, kinds)),
+            [number for number in (min(numbers), max(numbers)) if abs(number) >= LARGEST_INT] if numbers else (),
+            (part for part in level if type(part) in (dict, list)) if len(levels) > MAX_NESTING else (),
         ):
-            return BadPart(bad, _path_to(bad, level, above))
-        above.append((level, lists + dicts))
-        level = [*chain.from_iterable(lists), *chain.from_iterable(map(dict.values, dicts))] if children else []
+            return BadPart(bad, _path_to(bad, levels[:-1]))
+        # This lists the items of every list and the values of every dict. It may add the keys, which do no harm.
+        levels.append(gc.get_referents(*level) if kinds & {dict, list} else [])
     return True
+
+
+def _of_kind(kind: type, level: list[Any], kinds: set[type]) -> list[Any]:
+    if kind not in kinds:
+        return []
+    return level if len(kinds) == 1 else [part for part in level if type(part) is kind]
 
 
 def is_unicode(text: str) -> bool:
@@ -73,16 +78,18 @@ def is_unicode(text: str) -> bool:
         return False
 
 
-def _path_to(part: object, level: list[Any], above: list[tuple[list[Any], list[Any]]]) -> tuple[object, ...]:
-    """`above` holds each higher level, with its containers in the order in which their children were listed."""
+def _path_to(part: object, above: list[list[Any]]) -> tuple[object, ...]:
+    """The keys and indexes that lead to a part, given the levels above it."""
     path: list[object] = []
-    for higher, containers in reversed(above):
-        position = list(map(id, level)).index(id(part))
-        starts = list(accumulate(map(len, containers), initial=0))
-        number = bisect_right(starts, position) - 1
-        parent, index = containers[number], position - starts[number]
+    for level in reversed(above):
+        parents = [each for each in level if type(each) in (dict, list) and each]
+        while len(parents) > 1:
+            half = parents[: len(parents) // 2]
+            parents = half if id(part) in map(id, gc.get_referents(*half)) else parents[len(half) :]
+        (parent,) = parents
+        index = indexOf(map(id, parent if type(parent) is list else parent.values()), id(part))
         path.append(index if type(parent) is list else next(islice(parent, index, None)))
-        part, level = parent, higher
+        part = parent
     return tuple(reversed(path))
 
 
@@ -95,6 +102,11 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_enabled:
+            if gc.get_count()[0] > _MANY_CONTAINERS:
+                # Move the new containers straight to the oldest generation. Otherwise the next collection of each
+                # generation would walk them all. Objects that were frozen before become ordinary ones again.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 

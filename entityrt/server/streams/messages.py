@@ -46,12 +46,12 @@ async def split(body: bytes, content_type: str) -> list[str]:
     found, unchecked = [_within_size(message) for message in (_items(text) if is_array else [text])], 0
     for message in found:
         value = parse_json(message)
-        # A number such as 1e999 parses, but no entity could store it.
-        if message.count("[") + message.count("{") > MAX_NESTING or b"Infinity" in to_json(value):
-            encode(value, "A message")
         if (unchecked := unchecked + len(message)) > PIECE:
             unchecked = 0
             await let_others_run()
+        # A number such as 1e999 parses, but no entity could store it.
+        if message.count("[") + message.count("{") > MAX_NESTING or b"Infinity" in to_json(value):
+            encode(value, "A message")
     return found
 
 
