@@ -20,12 +20,14 @@ from entityrt.entities.wake.wakes import Ending, Interrupted, Parked, Raised, Re
 from entityrt.log.events import Cause, Event, Records
 from entityrt.log.store import Streams, pages
 from entityrt.logs import warn
+from entityrt.state.large_values import let_others_run
 from entityrt.state.transactions import Conflict
 from entityrt.state.views import View
 
 _LOSSES_BEFORE_EXCLUDING = 3
 _LOSSES_BEFORE_RESERVING = 5
 _SHORTEST_TURN = 1.0
+_LARGE_MESSAGE = 1024 * 1024
 
 
 async def attempt(
@@ -41,6 +43,10 @@ async def attempt(
     loop = asyncio.get_running_loop()
     began, losses = services.env.clock.now(), 0
     turn: RowTurn | None = None
+    # Parsing a large message, handling it and storing the response each take a while, so others run in between.
+    is_large = len(writer.view.get(InboxItem.TYPE, id) or "") > _LARGE_MESSAGE
+    if is_large:
+        await let_others_run()
     try:
         while True:
             started = loop.time()
@@ -54,7 +60,10 @@ async def attempt(
                 journal = Journal()
             wake = Wake(services.env, host, type, url, id, item, journal, began)
             on_execution(wake)
-            conflict = await _conclude(wake, host, await wake.run())
+            ending = await wake.run()
+            if is_large:
+                await let_others_run()
+            conflict = await _conclude(wake, host, ending)
             services.metrics.wakes.observe(loop.time() - started)
             wake.discard()
             if conflict is None:

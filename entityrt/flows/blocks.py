@@ -9,7 +9,6 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import deepcopy
 from functools import cached_property, partial
 from typing import Any, ClassVar, Concatenate, Generic, Protocol, Unpack, overload
 
@@ -26,6 +25,7 @@ from entityrt.flows.errors import BlockFailed, InvalidInput
 from entityrt.flows.functions import UserFunction, checkable, common_type, validate
 from entityrt.flows.scopes import BlockDeclarations, BlockOptions
 from entityrt.flows.shapes import StateDeclaration, StateShape
+from entityrt.state.large_values import deep_copy
 from entityrt.state.values import codec, dumps, plain
 from entityrt.state.versions import Versioning
 
@@ -166,7 +166,7 @@ class Handler(Block[A, B]):
     async def execute(self, input: Any, frame: Frame) -> Any:
         function, ctx = self._function, BlockContext[Any](frame)
         if isinstance(input, list | dict | set | BaseModel):
-            input = deepcopy(input)  # Otherwise later blocks would see edits to it, but not after a crash.
+            input = deep_copy(input)  # Otherwise later blocks would see edits to it, but not after a crash.
         if function.is_async:
             return await function.call(input, ctx)
         output = await in_thread(partial(function.call, input, ctx))

@@ -5,7 +5,6 @@ and without being parsed, and is refused as soon as it is known to pass a limit.
 the pieces.
 """
 
-import asyncio
 import json
 import re
 from array import array
@@ -16,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_BODY_ITEMS, MAX_EVENT_BYTES, MAX_NESTING
-from entityrt.state.large_values import LARGE, parse
+from entityrt.state.large_values import LARGE, let_others_run, parse
 from entityrt.state.values import explain
 
 M = TypeVar("M", bound=BaseModel)
@@ -42,11 +41,6 @@ class Body(BaseModel):
     """A request's body. An unknown field is refused, since it is probably a misspelling of one that matters."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
-
-
-async def let_others_run() -> None:
-    """Give the event loop a whole turn. With `sleep(0)`, this task would go on ahead of timers and sockets."""
-    await asyncio.sleep(0.001)
 
 
 def decode_json(body: bytes) -> str:

@@ -5,17 +5,22 @@ A value that came from JSON is made only of JSON's own types, and walking it par
 built-in functions.
 """
 
+import asyncio
 import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import chain, filterfalse, islice
 from operator import indexOf, length_hint
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import msgspec
 from pydantic_core import from_json
 
-from entityrt.limits import MAX_DIGITS, MAX_NESTING
+from entityrt.limits import MAX_DIGITS, MAX_EVENT_BYTES, MAX_NESTING
+
+T = TypeVar("T")
 
 LARGE = 32 * 1024
 """Bytes of JSON above which a value is worth the set-up of the functions here."""
@@ -108,6 +113,19 @@ def collector_paused() -> Iterator[None]:
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
+
+
+async def let_others_run() -> None:
+    """Give the event loop a whole turn. With `sleep(0)`, this task would go on ahead of timers and sockets."""
+    await asyncio.sleep(0.001)
+
+
+def deep_copy(value: T) -> T:
+    """Like `copy.deepcopy`, but a value that is made of JSON's types is copied through its text, which is faster."""
+    if type(value) in (dict, list) and survey(value, MAX_EVENT_BYTES) is True:
+        copied: T = parse(msgspec.json.encode(value))
+        return copied
+    return deepcopy(value)
 
 
 def parse(data: str | bytes, *, allow_inf_nan: bool = True) -> Any:

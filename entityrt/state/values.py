@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, Generic, TypeVar
 
+import msgspec
 import pydantic  # Its submodules load on first use, so commands that only read stay quick to start.
 from pydantic_core import (
     InitErrorDetails,
@@ -29,11 +30,11 @@ from pydantic_core import (
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_DIGITS, MAX_EVENT_BYTES, MAX_ID_LENGTH, MAX_NESTING
 from entityrt.state import core_schemas
+from entityrt.state.large_values import LARGE, LARGEST_INT, BadPart, is_unicode, parse, survey
 from entityrt.state.round_trips import UNKNOWN_KEY, Loss, compares_all_fields, differences, dropped
 
 T = TypeVar("T")
 
-_LARGEST_INT = 10**MAX_DIGITS
 _FAR_TOO_LARGE = 2 * MAX_EVENT_BYTES
 _SURELY_SMALL = MAX_EVENT_BYTES // 8
 """Characters that fit in an event even if each needs an escape."""
@@ -50,7 +51,7 @@ def check_name(text: object, what: str) -> str:
         raise InvalidValue(f"{what} must be text, not {type(text).__name__} ({text!r}).")
     if len(text) > MAX_ID_LENGTH:
         raise LimitExceeded(f"{what} has {len(text):,} characters. The limit is {MAX_ID_LENGTH:,}.")
-    if not _is_unicode(text):
+    if not is_unicode(text):
         raise InvalidValue(f"{what} holds a lone surrogate, which is not text: {text!r}.")
     return str.__str__(text)
 
@@ -61,17 +62,34 @@ def plain(value: object, what: str) -> Any:
         return value
     if type(value) is str and value.isascii() and len(value) < _SURELY_SMALL:
         return value
-    return from_json(encode(value, what))
+    simple = _json_value(value, what)
+    if simple is value and type(value) in (dict, list) and len(data := msgspec.json.encode(value)) <= MAX_EVENT_BYTES:
+        return parse(data)  # It is large. This encoder is several times faster, and only writes numbers differently.
+    return parse(_within_size(to_json(simple), what))
 
 
 def encode(value: object, what: str) -> str:
     """JSON text for a value that has no declared type. `what` names it in an error."""
-    return _within_size(to_json(_simplify(value, what, ())), what)
+    return _within_size(to_json(_json_value(value, what)), what)
 
 
 def dumps(value: object) -> str:
     """JSON text for a value that is already made of JSON's own types."""
     return to_json(value).decode()
+
+
+def _json_value(value: object, what: str) -> Any:
+    """Like `_simplify`, but a large value that is made of JSON's types already is checked in bulk and not copied."""
+    if type(value) is dict or type(value) is list:
+        try:
+            return _simplify(value, what, (), [LARGE])
+        except LimitExceeded:
+            found = survey(value, _FAR_TOO_LARGE)
+        if isinstance(found, BadPart):
+            _simplify(found.value, what, found.path)  # This raises the error that names the part.
+        elif found:
+            return value
+    return _simplify(value, what, ())
 
 
 def _simplify(value: object, what: str, path: tuple[object, ...], room: list[int] | None = None) -> Any:
@@ -86,9 +104,9 @@ def _simplify(value: object, what: str, path: tuple[object, ...], room: list[int
         room[0] -= len(value)
         if room[0] < 0:
             raise _too_large(what, f"over {_FAR_TOO_LARGE:,} bytes as JSON{_at(path[:1])}")
-        problem = None if value.isascii() or _is_unicode(value) else "a lone surrogate"
+        problem = None if value.isascii() or is_unicode(value) else "a lone surrogate"
     elif isinstance(value, int):
-        problem = None if abs(value) < _LARGEST_INT else f"an integer of {MAX_DIGITS + 1:,} digits or more"
+        problem = None if abs(value) < LARGEST_INT else f"an integer of {MAX_DIGITS + 1:,} digits or more"
     elif isinstance(value, float):
         problem = None if math.isfinite(value) else str(value).replace("nan", "NaN")
     elif type(value) not in (dict, list) and (as_json := getattr(type(value), "__entityrt_json__", None)):
@@ -142,20 +160,13 @@ def _parts(value: object) -> Mapping[Any, Any] | list[Any] | None:
     return value if isinstance(value, Mapping) else None
 
 
-def _is_unicode(text: str) -> bool:
-    try:
-        return text.isascii() or bool(text.encode())
-    except UnicodeEncodeError:
-        return False
-
-
 def _at(path: tuple[object, ...]) -> str:
     return f" in field {'.'.join(map(str, path))!r}" if path else ""
 
 
 def _within_size(data: bytes, what: str) -> str:
     if len(data) > MAX_EVENT_BYTES:
-        value = from_json(data)
+        value = parse(data)
         largest = max(value, key=lambda key: len(to_json(value[key]))) if isinstance(value, dict) else None
         raise _too_large(what, f"{len(data):,} bytes as JSON{f', most of it in field {largest!r}' if largest else ''}")
     return data.decode()
@@ -320,10 +331,10 @@ class Codec(Generic[T]):
 
     def _refuse_unstorable(self, value: T, data: str, what: str) -> None:
         try:
-            stored = from_json(data)
+            stored = parse(data)
         except ValueError:  # It is too deep, or has too long a number, even to parse.
             stored = self._to_python(value, what)
-        _simplify(stored, what, ())
+        _json_value(stored, what)
         if _MASK in data:
             _simplify(self._to_python(value, what), what, ())
 
@@ -342,7 +353,7 @@ _VALIDATOR_ADVICE = "Validators run on every read, so each must leave its own re
 
 
 def _untyped(value: object) -> Any:
-    return _simplify(value, "", ())  # Pydantic's own way would read a file to its end.
+    return _json_value(value, "")  # Pydantic's own way would read a file to its end.
 
 
 def _to_json(serializer: SchemaSerializer, value: object, warnings: Any) -> bytes:

@@ -35,7 +35,7 @@ async def large(text: str) -> str:
 
 
 @handler
-async def same(value: list) -> list:
+async def same(value):
     return value
 
 

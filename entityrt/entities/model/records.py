@@ -18,6 +18,7 @@ from entityrt.entities.model.failures import Failure
 from entityrt.errors import DamagedStore, RunFailed
 from entityrt.log.events import Event, Op, Operation, Record
 from entityrt.log.structs import Value
+from entityrt.state.large_values import LARGE, collector_paused
 from entityrt.state.schemas import RESERVED
 from entityrt.state.values import check_name, plain
 from entityrt.state.views import View
@@ -40,6 +41,10 @@ class StoredValue(Value, frozen=True, omit_defaults=True):
 
     @classmethod
     def load(cls, data: str) -> Self:
+        if len(data) > LARGE:
+            with collector_paused():
+                large: Self = _decoder(cls).decode(data)
+                return large
         loaded: Self = _decoder(cls).decode(data)
         return loaded
 

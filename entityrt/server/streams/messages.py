@@ -11,8 +11,8 @@ from pydantic_core import from_json, to_json
 
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_EVENT_BYTES, MAX_NESTING, MAX_STREAM_BATCH
-from entityrt.server.bodies import PIECE, check_unparsed, decode_json, let_others_run, parse_json, too_deep
-from entityrt.state.large_values import LARGE
+from entityrt.server.bodies import PIECE, check_unparsed, decode_json, parse_json, too_deep
+from entityrt.state.large_values import LARGE, let_others_run
 from entityrt.state.values import encode
 
 JSON = "application/json"
