@@ -3,7 +3,7 @@
 import pytest
 from pydantic import BaseModel, ConfigDict
 
-from entityrt import Collection, InvalidRow, Registry, Runtime, Schema
+from entityrt import Collection, InvalidRow, OnChange, Registry, Runtime, Schema, db
 
 
 class Pet(BaseModel):
@@ -83,3 +83,51 @@ async def test_a_row_that_no_longer_validates_is_named_and_left_as_it_is(locatio
     with pytest.raises(InvalidRow, match=r"'a' of 'people' in /town/a .* name: "):
         await release(location, Incompatible, len)
     assert await release(location, Old, len) == [Old(key="a", name="Ada")]
+
+
+class Counted(BaseModel):
+    key: str
+    name: int
+
+
+def count_letters(row, version):
+    return row | {"name": len(row["name"])}
+
+
+def town(people, seen):
+    """An application that keeps the same rows in an entity and in a db, and watches the db."""
+    registry, People = Registry(), type("People", (Schema,), {"people": people})
+
+    @registry.define("town", state=People)
+    async def handler(ctx):
+        for rows in (ctx.state.people, (await ctx.mkdb("county", People, exist_ok=True)).people):
+            rows.update("a") if "a" in rows else rows.insert({"key": "a", "name": "Ada"})
+
+    @registry.define("clerk")
+    async def clerk(ctx):
+        await ctx.observe(db("county", People), wake=OnChange())
+        seen.extend(change.value for change in getattr(ctx.wake, "changes", ()))
+
+    return registry, People
+
+
+async def test_an_upgrade_reaches_own_rows_dbs_and_the_past_and_its_version_never_shows(location, tmp_path):
+    seen, upgraded, shown = [], [Counted(key="a", name=3)], {"key": "a", "name": 3}
+    async with Runtime(town(Collection(Old), seen)[0], location) as runtime:
+        await runtime.call("/town/a")
+        await runtime.call("/clerk/a")
+        past = (await runtime.history.state("/town/a")).offset
+    shown["pets"] = []  # The new model does not know this field.
+    registry, People = town(Collection(Counted, version=2, upgrade=count_letters), seen)
+    async with Runtime(registry, location) as runtime:
+        assert (await runtime.read(db("county", People))).people.to_list() == upgraded
+        await runtime.call("/town/a")
+        await runtime.idle()
+        assert (await runtime.read("/town/a", at=past)).people.to_list() == upgraded
+        assert seen == [shown]
+        for source in ("/town/a", "db:county"):
+            assert (await runtime.history.state(source)).collections == {"people": [shown]}
+            assert [event.value async for event in runtime.events(source) if event.type == "state:people"][-1] == shown
+            assert "version" not in repr(await runtime.history.why(source, "people", "a"))
+        assert "version" not in repr(await runtime.history.diff("/town/a", past))
+        assert (await runtime.read("db:county")).people.to_list() == [shown]
