@@ -2,7 +2,7 @@
 
 import enum
 import operator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from random import Random
@@ -223,7 +223,7 @@ def test_only_the_rows_that_are_returned_count_as_read(db, tasks, key, conflicts
     tasks.update(key, score=9)
     db.commit()
     db.transaction = ours
-    with pytest.raises(Conflict) if conflicts else suppress():
+    with pytest.raises(Conflict) if conflicts else nullcontext():
         db.commit()
     assert (tasks.get(key).score, tasks.get(key).team) == (9, None if conflicts else "red")
 
