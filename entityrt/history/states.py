@@ -5,8 +5,6 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pydantic_core import from_json
-
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.errors import RowNotFound, UnknownCollection
@@ -18,7 +16,7 @@ from entityrt.history.results import RowChange, RowWrite, State, StateDiff, Why
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import trail
 from entityrt.limits import LONGEST_CHAIN
-from entityrt.log.events import Event
+from entityrt.log.events import Event, row_value
 from entityrt.log.store import Store, StreamInfo, pages
 from entityrt.state.views import View
 
@@ -36,7 +34,7 @@ async def state_at(store: Store, schemas: Schemas, info: StreamInfo, offset: int
         events[0].timestamp if events else None,
         first_offset(info),
         info.head,
-        {name: [from_json(data) for data in each.values()] for name, each in rows.items()},
+        {name: [row_value(data) for data in each.values()] for name, each in rows.items()},
         {name: list(each) for name, each in rows.items()},
         types,
     )
@@ -65,7 +63,7 @@ def _row_changes(types: Mapping[str, str], before: View, after: View) -> Iterato
 
 
 def _row(data: str | None) -> Any:
-    return None if data is None else from_json(data)
+    return None if data is None else row_value(data)
 
 
 async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str, key: str, limit: int) -> Why:
@@ -88,7 +86,7 @@ async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str,
 
     writes = []
     for old, event in kept:
-        fields = changed_fields(from_json(old or "{}"), event.value or {})
+        fields = changed_fields(row_value(old or "{}"), event.value or {})
         step = await _step_chain(reader, event)
         chain, origin = await causes.chain(event, LONGEST_CHAIN)
         writes.append(

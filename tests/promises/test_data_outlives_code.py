@@ -131,3 +131,8 @@ async def test_an_upgrade_reaches_own_rows_dbs_and_the_past_and_its_version_neve
             assert "version" not in repr(await runtime.history.why(source, "people", "a"))
         assert "version" not in repr(await runtime.history.diff("/town/a", past))
         assert (await runtime.read("db:county")).people.to_list() == [shown]
+        await runtime.export("/town/a", tmp_path / "town.jsonl")
+    async with Runtime(registry, ":memory:") as runtime:
+        await runtime.import_(tmp_path / "town.jsonl")
+        for source in ("/town/a", db("county", People)):
+            assert (await runtime.read(source)).people.find({"name": 3}) == upgraded

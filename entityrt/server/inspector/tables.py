@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from os.path import commonprefix
 from typing import Any
 
-from pydantic_core import from_json
-
 from entityrt.errors import HistoryGone, RowNotFound, UnknownCollection
 from entityrt.history.lookup import find
 from entityrt.history.results import Why
 from entityrt.history.schemas import Schemas
 from entityrt.history.states import why
 from entityrt.limits import INSPECTOR_FIELD_LENGTH
-from entityrt.log.events import Operation
+from entityrt.log.events import Operation, row_value
 from entityrt.log.store import Store, pages
 from entityrt.node import LocalNode
 from entityrt.runtime import Runtime
@@ -137,10 +135,10 @@ def _row(key: str, new: str | None, old: str | None) -> TableRow:
 
 def _clipped_row(data: str, other_version: str = "{}") -> Any:
     """A row may hold megabytes. Keep the start of each long field, or the part where the other version differs."""
-    row = from_json(data)
+    row = row_value(data)
     if max(len(data), len(other_version)) <= INSPECTOR_FIELD_LENGTH or not isinstance(row, dict):
         return row
-    other = from_json(other_version)
+    other = row_value(other_version)
     return {name: _clipped(field, other.get(name) if isinstance(other, dict) else None) for name, field in row.items()}
 
 
