@@ -1,4 +1,4 @@
-"""Proxies that stand before the test server: one that pools transactions, and one that breaks connections."""
+"""Proxies that stand before the test server: they pool transactions, break connections, or cut the network."""
 
 import asyncio
 import os
@@ -139,6 +139,59 @@ class FlakyProxy(Proxy):
         while reply := await backend.receive():
             if not (self.loses_notifications and reply.startswith(b"A")):
                 client.writer.write(reply)
+
+
+@dataclass
+class NetworkProxy(Proxy):
+    """A network that a test can cut, in either direction or both. It knows nothing of the protocol.
+
+    As in a real partition, nobody is told: bytes, new connections and the closing of old ones all wait for `heal`.
+    """
+
+    requests_pass: asyncio.Event = field(default_factory=asyncio.Event)
+    replies_pass: asyncio.Event = field(default_factory=asyncio.Event)
+    connections: set[asyncio.Task] = field(default_factory=set)
+
+    def cut(self, *, requests: bool = True, replies: bool = True) -> None:
+        if requests:
+            self.requests_pass.clear()
+        if replies:
+            self.replies_pass.clear()
+
+    def heal(self, *, reset: bool = False) -> None:
+        """With `reset`, the open connections are lost, and what they held back is never delivered."""
+        for connection in self.connections if reset else ():
+            connection.cancel()
+        self.requests_pass.set()
+        self.replies_pass.set()
+
+    async def serve(self, client: Wire, greeting: bytes) -> None:
+        self.connections.add(asyncio.current_task())
+        await self.requests_pass.wait()
+        backend = await self.connect(greeting)
+        try:
+            await _race(_pipe(client, backend, self.requests_pass), _pipe(backend, client, self.replies_pass))
+        finally:
+            backend.writer.close()
+
+
+async def _pipe(source: Wire, target: Wire, passes: asyncio.Event) -> None:
+    while True:
+        data = b""
+        with suppress(OSError):
+            data = await source.reader.read(65536)
+        await passes.wait()
+        if not data:
+            return
+        target.writer.write(data)
+
+
+@asynccontextmanager
+async def network_proxy(server: Server) -> AsyncIterator[NetworkProxy]:
+    proxy = NetworkProxy(server)
+    proxy.heal()
+    async with proxy.listening(proxy.serve):
+        yield proxy
 
 
 @asynccontextmanager
