@@ -1,4 +1,4 @@
-"""The Archive protocol: what an operator asks of a store, beyond what running on it needs."""
+"""The Archive protocol: the operations of a store that export, import, backup and check need."""
 
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -8,7 +8,7 @@ from entityrt.log.events import Event, StoredSnapshot
 
 
 class StreamExists(StoreError):
-    """A restore met a stream that the store has already."""
+    """A restore was given a stream that the store already has."""
 
     def __init__(self, stream: str, *, is_deleted: bool = False) -> None:
         super().__init__(
@@ -35,7 +35,7 @@ class Header(NamedTuple):
     watches: tuple[str, ...] = ()
     """The streams whose appends make this one due."""
     base: StoredSnapshot | None = None
-    """What stands for the events that were pruned."""
+    """The snapshot that replaces the events that were pruned."""
     origin: int = 0
     """The offset of the last erase. Unless that was pruned, it is the stream's first event."""
 
@@ -51,7 +51,7 @@ class StreamPage(NamedTuple):
     stream: str
     events: Sequence[Event]
     marks: Mapping[int, str]
-    """By offset."""
+    """The marks of those events, by offset."""
 
 
 class Archive(Protocol):
@@ -59,7 +59,7 @@ class Archive(Protocol):
         """A txid that no commit so far exceeds, and every later one does."""
 
     async def in_use_until(self) -> float | None:
-        """When the last node's time runs out on the store's own clock, unless it beats again. None if it has."""
+        """When the last live node expires without a further heartbeat, by the store's clock. None if none is live."""
 
     async def names(self, after: str = "", limit: int = 2000) -> list[str]:
         """The names of streams in order, past `after`. A deleted stream counts, because its offsets go on."""
@@ -92,10 +92,10 @@ class Archive(Protocol):
         """Write the store, as it stands at one moment, to a new SQLite file."""
 
     async def verify(self) -> list[str]:
-        """What the database's own checks find wrong, a sentence each."""
+        """The problems in the database's own structures and in the index of open questions, one sentence each."""
 
     async def reindex(self) -> None:
-        """Rebuild the database's own indexes."""
+        """Rebuild the database's own indexes, and the index of open questions."""
 
 
 async def all_marked(archive: Archive, prefix: str) -> AsyncIterator[Marked]:

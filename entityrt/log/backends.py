@@ -1,4 +1,4 @@
-"""From the name of a store to an open one."""
+"""Opening the SQLite or PostgreSQL store that a location names."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""What a stream is made of."""
+"""Events and snapshots, which are what a store keeps of a stream."""
 
 from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple
@@ -12,8 +12,8 @@ Operation = Literal["insert", "update", "delete"]
 Op = Literal["insert", "update", "delete", "note", "emit", "erase"]
 """What an event does to a view.
 
-No view holds a note, or an emit, which is a handler's progress. An erase deletes the stream: the store
-drops all that came before it, and what comes after is a new stream whose offsets go on from there.
+Inserts, updates and deletes change rows. Notes and emits (a handler's progress reports) change no view. An
+erase deletes the stream: the store drops all earlier events, and later ones form a new stream whose offsets continue.
 """
 
 _OPERATIONS: dict[Op, Operation] = {"update": "update", "delete": "delete", "erase": "delete"}
@@ -45,7 +45,7 @@ class Cause(NamedTuple):
 
 
 class Record(Struct, frozen=True):
-    """An event that has no place in a stream yet."""
+    """An event that has not been committed, and so has no offset yet."""
 
     type: str
     key: str
@@ -57,7 +57,7 @@ class Record(Struct, frozen=True):
 
 
 Records = dict[str, list[Record]]
-"""Events to be, by stream."""
+"""Uncommitted events, by stream."""
 
 ERASURE = Record("entityrt:stream", "self", "erase")
 

@@ -1,9 +1,9 @@
-"""Where a store is, as text that may hold a password."""
+"""A store's location: telling a URL from a path, and hiding a password."""
 
 import os
 import re
 
-# With the near misses, which would otherwise become files with a password in their name.
+# This also matches mistyped URLs, which would otherwise become files with a password in their name.
 _URL = re.compile(r"://|^\s*postgres(ql)?(\+\w+)?:|^\s*(host|hostaddr|dbname|user|password)\s*=", re.IGNORECASE)
 # Both are greedy, because a password that was not percent-encoded can hold any character.
 _AS_A_PARAMETER = re.compile(r"((?:^|[?&;\s])\w*password\s*=).*", re.IGNORECASE | re.DOTALL)

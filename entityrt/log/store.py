@@ -19,6 +19,9 @@ from entityrt.log.questions import (
 PAGE = 2000
 """Events in one read, unless the reader asks for another number."""
 
+PAGE_BYTES = 8 * 1024 * 1024
+"""A read ends early once its values pass this size."""
+
 
 class StreamInfo(NamedTuple):
     name: str
@@ -26,12 +29,12 @@ class StreamInfo(NamedTuple):
     base: int
     """The events up to this offset are gone, because they were pruned or erased."""
     origin: int
-    """The offset of the last erase, which tells this stream from earlier ones of its name."""
+    """The offset of the last erase, which distinguishes this stream from earlier ones of its name."""
     kind: str | None
     due: float | None
     held: bool
     updated: float
-    """The time of its last event."""
+    """The time of the stream's last event."""
 
 
 class Node(NamedTuple):
@@ -47,18 +50,18 @@ class Claimed(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """A holder's word that a stream needs no work before `due`."""
+    """A lease holder's report that its stream needs no work before `due`."""
 
     lease: Lease
     due: float | None
     seen: Mapping[str, int] | None
-    """The heads that this was judged from. If one has moved, or with None, `due` is ignored."""
+    """The heads on which the report is based. If one has moved, or this is None, `due` is ignored."""
     release: bool = False
 
 
 class Streams(Protocol):
     async def commit(self, commits: Sequence[Commit], node: int | None = None) -> list[Committed | Refusal]:
-        """Judge the commits as `admit` does, and return once the accepted ones are durable."""
+        """Accept or refuse each commit as `admit` decides, and return once the accepted ones are durable."""
 
     async def read(
         self,
@@ -109,7 +112,7 @@ class Streams(Protocol):
         """Store a snapshot, unless it has no data or lies at or before the stream's base."""
 
     async def prune(self, stream: str, checkpoint: StoredSnapshot) -> None:
-        """Make a snapshot the stream's base, and drop the events and snapshots that it stands for.
+        """Make a snapshot the stream's base, and delete the events and snapshots up to it.
 
         It does nothing unless the checkpoint lies after the base, and before the head and every open question.
         """
@@ -129,7 +132,7 @@ class Leases(Protocol):
         """Become a node for `ttl` seconds of the store's own clock. No id is given twice."""
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
-        """Extend the node's time, dismiss those whose time is up, and list the members."""
+        """Extend the node's membership, dismiss the nodes that have expired, and list the members."""
 
     async def dismiss(self, node: int) -> None:
         """End a node's membership, which frees all its leases."""
@@ -140,7 +143,7 @@ class Leases(Protocol):
     async def held(self, node: int) -> list[Lease]: ...
 
     async def rest(self, rests: Sequence[Rest]) -> None:
-        """Apply those whose lease still stands."""
+        """Set due times and release leases. A report whose lease has been lost is ignored."""
 
     async def next_due(self, kinds: Collection[str]) -> float | None:
         """When the earliest stream, held or free, of these kinds or a live node's needs work."""
@@ -151,6 +154,16 @@ class Store(Streams, Leases, Protocol):
     def archive(self) -> Archive: ...
 
     async def close(self) -> None: ...
+
+
+def bounded(number: int | None) -> int:
+    """An offset or a limit as a database's 64-bit integer. None stands for no bound."""
+    return 2**63 - 1 if number is None else max(0, min(number, 2**63 - 1))
+
+
+def due_times(rests: Sequence[Rest], heads: Mapping[str, int]) -> dict[tuple[str, int], float | None]:
+    """The due times that still hold, given the current heads, by the stream and token of their lease."""
+    return {rest.lease[:2]: rest.due for rest in rests if rest.seen and rest.seen.items() <= heads.items()}
 
 
 async def pages(

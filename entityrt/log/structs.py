@@ -1,4 +1,4 @@
-"""The base of those of the runtime's own values that reach users."""
+"""The base class of the msgspec structs that users see, such as `Event`."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar

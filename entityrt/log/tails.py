@@ -13,7 +13,7 @@ _READS_AT_ONCE = 4
 
 
 class Tails:
-    """Tells followers that a stream has grown. They read it themselves, so a slow one buffers nothing."""
+    """Tells followers that a stream has grown. Each reads the store itself, so nothing is buffered for a slow one."""
 
     def __init__(self, store: Streams) -> None:
         self._store = store
@@ -41,7 +41,7 @@ class Tails:
 
     @contextmanager
     def watching(self, watcher: Callable[[Iterable[str] | None], None]) -> Iterator[None]:
-        """Hear of every stream that grows, as `grew` does."""
+        """Call `watcher` with the argument of every call of `grew`, for the length of the block."""
         self._watchers.append(watcher)
         try:
             yield
@@ -49,7 +49,7 @@ class Tails:
             self._watchers.remove(watcher)
 
     def grew(self, streams: Collection[str] | None) -> None:
-        """Call the followers of these streams, or with None, of all."""
+        """Call the followers of these streams, or of all streams if given None."""
         for watcher in self._watchers:
             watcher(streams)
         for stream in list(self._followers) if streams is None else streams:

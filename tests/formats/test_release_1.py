@@ -1,4 +1,4 @@
-"""Stores and exports that the release of format 1 left with unfinished work. `unfinished.py` says how they were made."""
+"""Stores and exports that the release of format 1 left with unfinished work. `unfinished.py` made them."""
 
 import asyncio
 import json
@@ -67,7 +67,7 @@ async def test_its_work_finishes_with_the_ids_and_keys_that_the_release_gave(kin
 async def test_it_can_be_read_checked_and_backed_up_without_a_change(location, postgres, tmp_path_factory):
     before, backup = contents(location, postgres), tmp_path_factory.mktemp("backup") / "backup.db"
     async with open_history(location) as history:
-        assert await history.wakes("/waiter/w")
+        assert [wake async for wake in history.wakes("/waiter/w")]
     async with open_archive(location) as archive:
         assert (await archive.check()).problems == []
         await archive.backup(backup)
@@ -119,9 +119,10 @@ async def test_a_publication_of_all_tables_stops_neither_opening_nor_takeover(po
 
 
 async def test_a_version_1_export_imports_and_is_exported_again_as_version_2(tmp_path):
+    again = tmp_path / "again.jsonl"
     async with open_archive(tmp_path / "a.db", read_only=False) as archive:
         copied = await archive.import_(RELEASED / "export.jsonl")
-        assert await archive.export("/gatherer/g", again := tmp_path / "again.jsonl") == copied
+        assert await archive.export("/gatherer/g", again) == copied
     text = again.read_text()
     assert json.loads(text.partition("\n")[0])["version"] == 2
 

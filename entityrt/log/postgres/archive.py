@@ -19,10 +19,10 @@ from entityrt.log.questions import (
     STALE_INDEX,
 )
 from entityrt.log.sqlite import SqliteStore
-from entityrt.log.store import PAGE
+from entityrt.log.store import PAGE, bounded
 
 _LAST_TXID = "SELECT last_value - (NOT is_called)::int FROM entityrt.txids"
-# Drawing a txid locks the sequence until the transaction ends.
+# Taking a txid locks the sequence until the transaction ends.
 _TXID_HOLDERS = """
     SELECT virtualtransaction FROM pg_locks
     WHERE relation = 'entityrt.txids'::regclass AND mode = 'RowExclusiveLock'
@@ -76,7 +76,7 @@ class PostgresArchive:
         self._database = database
 
     async def last_txid(self) -> int:
-        # Transactions commit out of order, so wait for those that have drawn a txid and not yet landed.
+        # Transactions commit out of order, so wait for those that have taken a txid and have not yet ended.
         txid: int = await self._database.read(Sql.value, _LAST_TXID)
         holders = set(await self._database.read(Sql.column, _TXID_HOLDERS))
         while holders:
@@ -142,7 +142,7 @@ class PostgresArchive:
 
 
 async def _marks(db: Sql, stream: str, after: int, until: int) -> dict[int, str]:
-    return dict(await db.rows(_MARKS, id_of(stream), reads.bounded(after), reads.bounded(until)))
+    return dict(await db.rows(_MARKS, id_of(stream), bounded(after), bounded(until)))
 
 
 async def _header(db: Sql, stream: str) -> Header:

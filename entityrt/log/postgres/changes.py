@@ -1,7 +1,7 @@
-"""Learning what other nodes have written, from their receipts. A notification only says when to look.
+"""The feed of other nodes' writes, which is read from their receipts. A notification only triggers a poll.
 
-Transactions commit out of order, so no number can serve as a cursor. A snapshot can: what is new is
-whatever was still running, or had not begun, when the last one was taken.
+Transactions commit out of order, so no sequence number can serve as a cursor. The cursor is a PostgreSQL snapshot:
+the new receipts are those of transactions that were running, or had not begun, when that snapshot was taken.
 """
 
 from collections.abc import AsyncIterator, Mapping
@@ -42,7 +42,7 @@ class _Cursor(NamedTuple):
         return cls(int(next_xid), [int(xid) for xid in running.split(",") if xid], time, server_started)
 
     def leads_to(self, later: "_Cursor") -> bool:
-        """Not if receipts were swept meanwhile, or the server restarted, which can give a transaction id twice."""
+        """False if receipts may have been deleted since, or if a restart may have reused transaction ids."""
         is_same_server = self.server_started == later.server_started and self.next_xid <= later.next_xid
         return is_same_server and later.time - self.time < RECEIPTS_TRUSTED
 
@@ -55,7 +55,7 @@ class ChangeFeed:
         self._notifier = Notifier()
 
     async def polling(self) -> AsyncIterator[Mapping[str, int] | None]:
-        """For a proxy, which would deliver a notification to whoever has the backend at the time."""
+        """The feed behind a pooling proxy, where a notification would reach whichever client has the backend."""
         cursor, pause = await self._pools.run(_begin), _FAST_POLL
         yield None
         while True:

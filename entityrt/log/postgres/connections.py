@@ -35,14 +35,14 @@ async def connect(address: Address) -> AsyncIterator[Any]:
         yield connection
     except FAILURES as error:
         if isinstance(error, OSError) and not connection.is_closed():
-            raise  # It is the caller's own, such as a file that it was reading.
+            raise  # The error is the caller's own, for example from a file that it was reading.
         raise translate(address, error) from None
     finally:
         connection.terminate()
 
 
 async def is_proxied(connection: Any) -> bool:
-    """A pooling proxy greets its clients with a process id of its own making."""
+    """A pooling proxy reports a made-up process id when a client connects."""
     return bool(connection.get_server_pid() != await connection.fetchval("SELECT pg_backend_pid()"))
 
 
@@ -81,7 +81,7 @@ class Pools:
             raise StoreError(f"The store {self._address.shown} is closed.")
 
     async def run(self, job: Callable[[Sql], Awaitable[T]], *, writes: bool = False) -> T:
-        """Run `job`, and again on another connection if the failure may pass."""
+        """Run `job`, and again on another connection if the failure is transient."""
         deadline, pause = math.inf, 0.005
         while True:
             self.require_open()
@@ -129,7 +129,7 @@ class Pools:
             with suppress(asyncpg.InterfaceError):
                 connection.terminate()
             if isinstance(error, TimeoutError):
-                await pool.expire_connections()  # Its neighbours most likely lead nowhere either.
+                await pool.expire_connections()  # The pool's other connections are most likely dead too.
             raise
 
 
@@ -145,7 +145,7 @@ CONTENTION = (asyncpg.DeadlockDetectedError, asyncpg.LockNotAvailableError)
 _TRANSIENT = (
     "08",  # The connection failed.
     "25006",  # The server is a standby now, and a new connection may find the primary.
-    "25P03",  # This process sat on its locks for too long.
+    "25P03",  # This process stayed idle in a transaction for too long.
     "53300",  # There is no connection to spare.
     "57",  # The server is stopping or starting.
 )

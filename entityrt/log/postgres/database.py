@@ -47,13 +47,13 @@ class Database:
     async def write(
         self, job: Callable[Concatenate[Sql, P], Awaitable[JobResult[T]]], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Run `job` in a transaction, which lands once however often it is attempted."""
+        """Run `job` in a transaction, which commits once however often it is attempted."""
         self._require_writable()
         transaction = WriteTransaction(self.client, lambda db: job(db, *args, **kwargs))
         return await self._pools.run(transaction.attempt, writes=True)
 
     async def commit(self, commits: Sequence[Commit], node: int | None) -> list[Committed | Refusal]:
-        """Like `write`, and fair to a node that others keep overtaking."""
+        """Like `write`, with priority for a node whose commits keep being stale."""
         self._require_writable()
         transaction = WriteTransaction(self.client, lambda db: writes.append(db, commits, node), self._priority.prelude)
         verdicts: list[Committed | Refusal] = []
@@ -103,6 +103,13 @@ _TAKE = """
 
 
 class WritePriority:
+    """Lets a node whose commits keep being refused as stale write first.
+
+    Such a node must read before it retries, so it could lose for ever to one that writes the stream without pause.
+    Every batch therefore holds one advisory lock in shared mode. A node that keeps losing takes that lock
+    exclusively until its next batch is done, and the server grants the lock in order of request.
+    """
+
     def __init__(self, pools: Pools, lock_space: int) -> None:
         self._pools = pools
         self._space = lock_space
@@ -115,14 +122,14 @@ class WritePriority:
         return "" if self._holder else _SHARE.format(space=self._space)
 
     async def note(self, verdicts: Sequence[Committed | Refusal]) -> None:
-        """Call it after each batch, with no verdicts if that failed."""
+        """Record a batch's results, which are empty if the batch failed."""
         holder, self._holder = self._holder, None
         if holder:
             await self._pools.end_hold(holder)
         if any(isinstance(verdict, Refusal) and verdict.reason == "stale" for verdict in verdicts):
             self._losses += 1
         else:
-            self._losses = _TOLERATED_LOSSES if holder else 0  # While the contest lasts, one loss is enough.
+            self._losses = _TOLERATED_LOSSES if holder else 0  # Under contention, one loss is enough.
         if self._losses > _TOLERATED_LOSSES:
             hold = min(_SHORTEST_HOLD * self._losses, _LONGEST_HOLD)
             with suppress(StoreError):  # The verdicts stand, and only fairness is lost.

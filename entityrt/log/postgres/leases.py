@@ -1,7 +1,7 @@
 """Nodes, leases and due times.
 
 A stream's `owner` counts only while that id is in `nodes`, so dismissing a node frees all its
-leases with one delete. A node's time runs on the server's clock.
+leases with one delete. A node's expiry follows the server's clock.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -11,7 +11,7 @@ from entityrt.log.postgres.reads import heads
 from entityrt.log.postgres.statements import INDEXED, Sql, id_of
 from entityrt.log.postgres.transactions import RECEIPTS_KEPT, JobResult, StoreClient
 from entityrt.log.postgres.writes import columns, drop_placeholders, lock
-from entityrt.log.store import Claimed, Node, Rest
+from entityrt.log.store import Claimed, Node, Rest, due_times
 
 _FREE = "NOT EXISTS (SELECT FROM entityrt.nodes WHERE nodes.id = owner OFFSET 0)"
 _DUE = f"""
@@ -21,7 +21,7 @@ _DUE = f"""
 _JOIN = """
     INSERT INTO entityrt.nodes (process, kinds, expires) VALUES ($1, $2, now() + make_interval(secs => $3)) RETURNING id
 """
-# Nobody could beat while the server was down, so after a restart all get a lease's time to come back.
+# No heartbeat arrives while the server is down, so after a restart every node gets one lease period to return.
 _HEARTBEAT = f"""
     WITH extended AS (UPDATE entityrt.nodes SET expires = now() + make_interval(secs => $2) WHERE id = $1),
     dismissed AS (
@@ -61,10 +61,10 @@ _CLAIM = f"""
 """
 _REST = """
     UPDATE entityrt.streams
-    SET due = CASE WHEN is_sure THEN rest.due ELSE streams.due END,
+    SET due = CASE WHEN sets_due THEN rest.due ELSE streams.due END,
         owner = CASE WHEN NOT releases THEN owner END, token = rest.token + releases::int
     FROM unnest($1::uuid[], $2::bigint[], $3::float8[], $4::bool[], $5::bool[])
-        AS rest (id, token, due, is_sure, releases)
+        AS rest (id, token, due, sets_due, releases)
     WHERE streams.id = ANY($1) AND (streams.id, streams.token) = (rest.id, rest.token)
 """
 
@@ -105,11 +105,11 @@ async def held(db: Sql, node: int) -> list[Lease]:
 
 
 async def rest(db: Sql, rests: Sequence[Rest]) -> JobResult[None]:
-    # With the sources too: an append in flight would find its watcher still due, and wake nobody.
+    # Lock the watched streams too. Otherwise an append in flight would see its watcher as still due, and not wake it.
     streams = {stream for rest in rests for stream in (rest.lease.stream, *(rest.seen or ()))}
     await lock(db, streams)
     now = await heads(db, streams)
-    dues = {rest.lease[:2]: rest.due for rest in rests if rest.seen and rest.seen.items() <= now.items()}
+    dues = due_times(rests, now)
     released = {rest.lease[:2] for rest in rests if rest.release}
     if rows := [(id_of(key[0]), key[1], dues.get(key), key in dues, key in released) for key in {*dues, *released}]:
         await db.execute(_REST, *columns(rows))

@@ -14,17 +14,15 @@ from entityrt.log.questions import (
     position_after,
     question_row,
 )
-from entityrt.log.store import PAGE, StreamInfo
+from entityrt.log.store import PAGE, PAGE_BYTES, StreamInfo, bounded
 
-END = 2**63 - 1
 EVENT = '"offset", type, key, op, data, txid, time, entity, wake, mark'
 CHECKED_EVENT = f"{EVENT}, {CHECKSUM}"
 
-_PAGE_BYTES = 8 * 1024 * 1024
 _PAGE = f"""
     (SELECT *, sum(octet_length(data)) OVER (ORDER BY "offset" ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW) AS before
      FROM (SELECT * FROM entityrt.events WHERE stream = $1 AND {{}} ORDER BY "offset" LIMIT $2) AS first) AS page
-    WHERE coalesce(before, 0) <= {_PAGE_BYTES} ORDER BY "offset"
+    WHERE coalesce(before, 0) <= {PAGE_BYTES} ORDER BY "offset"
 """
 _READ = f"""
     SELECT {CHECKED_EVENT}
@@ -50,7 +48,7 @@ _FIND = f"""
         LIMIT 1
     ) AS found ORDER BY "offset"
 """
-# Txids rise with offsets, so a binary search over the one index does it.
+# Txids rise with offsets, so a binary search over the index of offsets finds it.
 _OFFSET_AT = """
     WITH RECURSIVE search (low, high) AS (
         SELECT base, head FROM entityrt.streams WHERE id = $1
@@ -128,7 +126,3 @@ async def questions(db: Sql, url: str | None, after: QuestionRow | None, limit: 
     tree = () if url is None else (id_of(url), f"{url}/", prefix_end(f"{url}/"))
     sql = _QUESTIONS.format(_IN_TREE if tree else "entityrt.questions")
     return list(map(question_row, await db.rows(sql, *position_after(after), bounded(limit), *tree)))
-
-
-def bounded(number: int | None) -> int:
-    return END if number is None else max(0, min(number, END))

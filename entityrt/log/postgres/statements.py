@@ -1,6 +1,6 @@
-"""One connection, as the SQL in this package sees it.
+"""Running SQL statements on one connection.
 
-Statements name the schema `entityrt`, whatever it is called. PostgreSQL's text cannot hold NUL, so all
+In a statement, `entityrt.` stands for the store's schema. PostgreSQL's text cannot hold NUL, so all
 text is escaped on its way in and out, by a code that keeps order and prefixes.
 """
 
@@ -9,7 +9,7 @@ import re
 from typing import Any
 
 TIMEOUT = 30.0
-"""Seconds after which a statement's silence is taken for a lost connection."""
+"""Seconds without a reply after which the connection counts as lost."""
 
 INDEXED = 256
 """Characters of a name that an index holds: its entries are limited to 2,704 bytes, and names are not."""
@@ -21,7 +21,7 @@ _ESCAPED = re.compile("\x01(.)")
 
 
 def id_of(stream: str) -> str:
-    """A stream's key. Any node can work it out, so all lock in one order, even streams that do not exist yet."""
+    """A stream's key. Every node can compute it, so all lock rows in one order, even those of new streams."""
     return hashlib.blake2b(stream.encode(), digest_size=16).hexdigest()
 
 

@@ -1,7 +1,7 @@
-"""Write transactions that land exactly once, however often the connection fails.
+"""Write transactions that commit exactly once, however often the connection fails.
 
-Each leaves a receipt. If the answer to COMMIT is lost, the next attempt waits for the last one to end
-and looks for its receipt. The receipts also tell other nodes what has changed.
+Each transaction inserts a receipt, which is a row with a random id. If the reply to COMMIT is lost, the next attempt
+waits for the earlier one to end, and looks for its receipt. Receipts also tell other nodes which streams have grown.
 """
 
 import secrets
@@ -19,7 +19,7 @@ RECEIPTS_TRUSTED = RECEIPTS_KEPT / 2
 """Seconds within which a receipt's absence proves that there never was one."""
 
 _IDLE_LIMIT = 2
-"""Seconds after which the server takes a frozen node's locks back. It doubles for a node that is only slow."""
+"""Seconds after which the server ends a frozen node's transaction. It doubles on a retry, for slow nodes."""
 _KEYS = 2**31 - 1
 
 _BEGIN = """
@@ -29,7 +29,7 @@ _BEGIN = """
     SELECT pg_advisory_xact_lock({space}, {key});
     {prelude}
 """
-# A transaction that notifies holds a lock on the whole database through its fsync, so that comes after.
+# A transaction that notifies holds a lock on the whole database through its fsync, so NOTIFY comes after COMMIT.
 _COMMIT = """
     INSERT INTO entityrt.receipts (id, writer, streams) VALUES ({receipt}, {writer}, {streams});
     COMMIT;
@@ -49,7 +49,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class JobResult(Generic[T]):
-    """How a job ends its transaction."""
+    """What a job returns, and whether its transaction is committed."""
 
     result: T
     grew: Collection[str] | None = ()
@@ -60,7 +60,7 @@ class JobResult(Generic[T]):
 
 @dataclass(frozen=True, slots=True)
 class StoreClient:
-    """One open store, as it signs its receipts."""
+    """One open store object. Its id in receipts and notifications lets it ignore its own writes."""
 
     channel: str
     id: int
@@ -102,7 +102,7 @@ class WriteTransaction(Generic[T]):
                 await db.execute("ROLLBACK")
                 return result
             if time.time() - sent > RECEIPTS_TRUSTED:
-                raise StoreError("The connection was lost during a commit, too long ago to tell whether it landed.")
+                raise StoreError("The connection was lost during a commit, too long ago to tell whether it was stored.")
         done = await self._job(db)
         if done.keep:
             self._in_doubt = (done.result, time.time())

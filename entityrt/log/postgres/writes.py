@@ -29,7 +29,7 @@ EventRow = tuple[str, str | None, Event]
 
 _STATEMENT_CHARACTERS = 16 * 1024 * 1024  # One message to the server is limited to a gigabyte.
 
-# Txids are drawn under the locks, so they rise with each stream's offsets and follow all that caused them.
+# Txids are taken under the locks, so they rise with each stream's offsets and follow all that caused them.
 _STATES = f"""
     SELECT
         ARRAY(
@@ -81,8 +81,8 @@ _WATCH = """
     )
     INSERT INTO entityrt.watches SELECT s, w, name FROM wanted WHERE watching ON CONFLICT DO NOTHING
 """
-# A watcher that went to rest since the locks were taken is not among them. Waiting for it now
-# could deadlock, so if it is busy the transaction starts again.
+# A watcher whose due time was raised after the locks were taken is not locked yet. Waiting for its
+# lock now could deadlock, so if another transaction holds that lock, this one starts again.
 _WAKE_WATCHERS = """
     UPDATE entityrt.streams SET due = $2
     WHERE id = ANY(ARRAY(
@@ -131,7 +131,7 @@ async def _read_states(
 
 
 def _numbered(verdict: Committed | Refusal, txid: int) -> Committed | Refusal:
-    """`admit` counts txids by position, but here other nodes draw from the same sequence meanwhile."""
+    """`admit` counts txids by position, but here other nodes take txids from the same sequence meanwhile."""
     if isinstance(verdict, Refusal):
         return verdict
     events = {name: [replace(event, txid=txid) for event in written] for name, written in verdict.events.items()}
@@ -145,7 +145,7 @@ async def _store(
     ids: Mapping[str, str],
     moved: Mapping[str, StreamState],
 ) -> None:
-    """Write the accepted events and watches, but for those that a later commit of the batch erased."""
+    """Write the accepted events and watches, except those that a later commit of the batch erased."""
     rows: list[EventRow] = []
     watches: dict[tuple[str, str], bool] = {}
     for commit, verdict in zip(commits, verdicts, strict=True):
@@ -159,7 +159,7 @@ async def _store(
 
 
 async def insert_events(db: Sql, rows: Sequence[EventRow], moves: Sequence[tuple[Any, ...]] = ()) -> None:
-    """With the streams' new states, if given, which then cost no round trip of their own."""
+    """Insert events and index their questions. `moves` are the streams' new states, written in the same trip."""
     ids = {stream: id_of(stream) for stream in {stream for stream, _, _ in rows}}
     for chunk in _chunks(rows):
         events = columns([(ids[stream], *event_row(stream, event, mark)) for stream, mark, event in chunk])

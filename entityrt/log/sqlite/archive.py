@@ -161,7 +161,7 @@ def _reschedule(db: sqlite3.Connection, header: Header) -> None:
 def _backup(db: sqlite3.Connection, path: str) -> None:
     with closing(sqlite3.connect(path, isolation_level=None)) as copy:
         db.backup(copy)
-        # The original's nodes do not run on the copy, and their leases would hold its first start back.
+        # The original's nodes do not run on the copy, and their leases would delay its first start.
         copy.execute("DELETE FROM nodes")
         copy.execute("UPDATE streams SET owner = NULL WHERE owner IS NOT NULL")
 

@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from entityrt.log.commits import Lease
 from entityrt.log.sqlite.reads import heads
-from entityrt.log.store import Claimed, Node, Rest
+from entityrt.log.store import Claimed, Node, Rest, due_times
 
 _NOW = "((julianday('now') - 2440587.5) * 86400)"
 _FREE = "NOT EXISTS (SELECT 1 FROM nodes WHERE nodes.id = owner)"
@@ -73,7 +73,7 @@ def rest(db: sqlite3.Connection, rests: Sequence[Rest]) -> None:
     now = heads(db, {stream for rest in rests for stream in rest.seen or ()})
     db.executemany(
         "UPDATE streams SET due = ? WHERE name = ? AND token = ?",
-        [(rest.due, *rest.lease[:2]) for rest in rests if rest.seen and rest.seen.items() <= now.items()],
+        [(due, *lease) for lease, due in due_times(rests, now).items()],
     )
     db.executemany(
         "UPDATE streams SET owner = NULL, token = token + 1 WHERE name = ? AND token = ?",

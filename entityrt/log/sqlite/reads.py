@@ -21,11 +21,9 @@ from entityrt.log.questions import (
     question_row,
 )
 from entityrt.log.sqlite.connection import select_in
-from entityrt.log.store import PAGE, StreamInfo
+from entityrt.log.store import PAGE, PAGE_BYTES, StreamInfo, bounded
 
-END = 2**63 - 1
 NO_CHECKSUM = "NULL"
-_PAGE_BYTES = 8 * 1024 * 1024
 _OPS = frozenset(get_args(Op))
 
 EVENT = "offset, type, key, op, data, txid, time, entity, wake, mark"
@@ -91,12 +89,12 @@ def _page(
     """Rows of events, which end early once the values in the column `data_at` are large."""
     of_types = "" if types is None else f"AND type IN ({','.join('?' * len(types))})"
     sql = f"FROM events WHERE {OF_STREAM} {of_types} AND offset > ? AND offset <= ? ORDER BY offset LIMIT ?"
-    chosen, end = (stream, *(types or ())), END if until is None else min(until, END)
+    chosen, end = (stream, *(types or ())), bounded(until)
     rows: list[Any] = []
-    room = _PAGE_BYTES
+    room = PAGE_BYTES
     try:
         # A statement left unfinished would keep this connection on an old state of the database.
-        with closing(db.execute(f"SELECT {columns} {sql}", (*chosen, min(after, END), end, limit))) as cursor:
+        with closing(db.execute(f"SELECT {columns} {sql}", (*chosen, bounded(after), end, limit))) as cursor:
             for row in cursor:
                 rows.append(row)
                 if (room := room - len(row[data_at] or "")) < 0:
@@ -127,7 +125,7 @@ def load(
     row = db.execute(
         f"SELECT base, offset, CAST(data AS BLOB), {checksum} FROM streams JOIN snapshots ON stream = id "
         "WHERE name = ? AND offset <= ? ORDER BY offset DESC LIMIT 1",
-        (stream, END if until is None else min(until, END)),
+        (stream, bounded(until)),
     ).fetchone()
     snapshot = verified_snapshot(stream, *row) if row else None
     events = read(db, checksum, stream, snapshot.offset if snapshot else 0, until, PAGE, None)
@@ -136,7 +134,7 @@ def load(
 
 def questions(db: sqlite3.Connection, url: str | None, after: QuestionRow | None, limit: int) -> list[QuestionRow]:
     source, tree = ("questions", ()) if url is None else (_IN_TREE, (url,))
-    rows = rows_to_verify(db, _QUESTIONS.format(source), (*position_after(after), min(limit, END), *tree))
+    rows = rows_to_verify(db, _QUESTIONS.format(source), (*position_after(after), bounded(limit), *tree))
     return list(map(question_row, rows))
 
 
@@ -151,7 +149,7 @@ def find(db: sqlite3.Connection, checksum: str, stream: str, marks: Collection[s
 
 
 def offset_at(db: sqlite3.Connection, stream: str, txid: int) -> int:
-    # Txids rise with offsets, so a binary search over the one index does it.
+    # Txids rise with offsets, so a binary search over the index of offsets finds it.
     low, high = 0, heads(db, [stream])[stream]
     while low < high:
         middle = (low + high + 1) // 2

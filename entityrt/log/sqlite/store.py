@@ -20,7 +20,7 @@ from entityrt.log.sqlite import leases, migrations, reads, writes
 from entityrt.log.sqlite.archive import SqliteArchive
 from entityrt.log.sqlite.connection import MEMORY, Connection, has_wal
 from entityrt.log.sqlite.purge import Purger
-from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo
+from entityrt.log.store import PAGE, Claimed, Node, Rest, StreamInfo, bounded
 
 # SQLite cannot notify another process, so poll: often while others write, and less often otherwise.
 _FAST_POLL = 0.002
@@ -51,7 +51,7 @@ class SqliteStore:
         if read_only and not exists:
             raise StoreError(f"There is no store at {path}. Check the path, or run the application first.")
         if exists and not read_only and not os.access(path, os.W_OK, effective_ids=os.name == "posix"):
-            # SQLite would find out too late, and leave read-only files beside it that outlast the cure.
+            # SQLite would notice too late, and leave read-only WAL files that still block writes after a chmod.
             raise StoreError(f"The store {path} is read-only. Check the permissions of the file and its folder.")
         async with AsyncExitStack() as connections:
 
@@ -149,8 +149,8 @@ class SqliteStore:
             await self._writer.run(self._purger.attempt_quietly)
 
     async def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
-        # Asked on the writer's connection, whose data version ignores this store's own commits.
-        _, version, position = await self._writer.read(reads.changes, -1, reads.END)
+        # This uses the writer's connection, whose data version ignores this store's own commits.
+        _, version, position = await self._writer.read(reads.changes, -1, bounded(None))
         yield None
         pause = _FAST_POLL
         while True:
