@@ -26,7 +26,10 @@ LARGE = 32 * 1024
 """Bytes of JSON above which a value is worth the set-up of the functions here."""
 
 LARGEST_INT = 10**MAX_DIGITS
+_BATCH = 2048
+"""Parts that are checked together. They fit in the processor's cache, and are often all of one type."""
 _LONGEST_KEY = 1024
+_SIZED_TYPES = {dict, list, str}
 _MANY_CONTAINERS = 200_000
 _JSON_TYPES = {dict, list, str, int, float, bool, type(None)}
 
@@ -45,34 +48,44 @@ def survey(value: object, room: int) -> BadPart | bool:
     """
     levels: list[list[Any]] = [[value]]
     while level := levels[-1]:
-        kinds = set(map(type, level))
-        if not kinds <= _JSON_TYPES:
-            return False
-        # Measure before going deeper, because a value that holds one part many times can be of any size.
-        room -= sum(map(length_hint, level)) if kinds & {dict, list, str} else 0
-        if room < 0:
-            return False
-        keys = set().union(*_of_kind(dict, level, kinds))
-        if not set(map(type, keys)) <= {str} or max(map(len, keys), default=0) > _LONGEST_KEY:
-            return False
-        if not is_unicode("".join(filterfalse(str.isascii, chain(keys, _of_kind(str, level, kinds))))):
-            return False
-        numbers = _of_kind(int, level, kinds)
-        for bad in chain(
-            filterfalse(math.isfinite, _of_kind(float, level, kinds)),
-            [number for number in (min(numbers), max(numbers)) if abs(number) >= LARGEST_INT] if numbers else (),
-            (part for part in level if type(part) in (dict, list)) if len(levels) > MAX_NESTING else (),
-        ):
-            return BadPart(bad, _path_to(bad, levels[:-1]))
-        # This lists the items of every list and the values of every dict. It may add the keys, which do no harm.
-        levels.append(gc.get_referents(*level) if kinds & {dict, list} else [])
+        below: list[Any] = []
+        for start in range(0, len(level), _BATCH):
+            parts = level[start : start + _BATCH]
+            kinds = set(map(type, parts))
+            if not kinds <= _JSON_TYPES:
+                return False
+            # Measure before going deeper, because a value that holds one part many times can be of any size.
+            size = sum(map(len if kinds <= _SIZED_TYPES else length_hint, parts)) if kinds & _SIZED_TYPES else 0
+            if (room := room - size) < 0 or (size and not _has_plain_text(parts, kinds)):
+                return False
+            for bad in _bad_parts(parts, kinds, depth=len(levels)):
+                return BadPart(bad, _path_to(bad, levels[:-1]))
+            # These are the items of every list and the values of every dict. They may include keys, which do no harm.
+            below += gc.get_referents(*parts) if size else ()
+        levels.append(below)
     return True
 
 
-def _of_kind(kind: type, level: list[Any], kinds: set[type]) -> list[Any]:
+def _has_plain_text(parts: list[Any], kinds: set[type]) -> bool:
+    """Whether every key is a short string, and no string holds a lone surrogate."""
+    keys = set().union(*_of_kind(dict, parts, kinds))
+    if not set(map(type, keys)) <= {str} or max(map(len, keys), default=0) > _LONGEST_KEY:
+        return False
+    return is_unicode("".join(filterfalse(str.isascii, chain(keys, _of_kind(str, parts, kinds)))))
+
+
+def _bad_parts(parts: list[Any], kinds: set[type], depth: int) -> Iterator[object]:
+    yield from filterfalse(math.isfinite, _of_kind(float, parts, kinds))
+    if (numbers := _of_kind(int, parts, kinds)) and abs(largest := max(numbers, key=abs)) >= LARGEST_INT:
+        yield largest
+    if depth > MAX_NESTING:
+        yield from (part for part in parts if type(part) in (dict, list))
+
+
+def _of_kind(kind: type, parts: list[Any], kinds: set[type]) -> list[Any]:
     if kind not in kinds:
         return []
-    return level if len(kinds) == 1 else [part for part in level if type(part) is kind]
+    return parts if len(kinds) == 1 else [part for part in parts if type(part) is kind]
 
 
 def is_unicode(text: str) -> bool:

@@ -24,6 +24,11 @@ READERS, EVENT_BYTES = 50, 4_000_000
 registry = Registry()
 
 
+@registry.define("sink")
+async def sink(ctx):
+    pass
+
+
 @registry.define("echo")
 async def echo(ctx):
     return getattr(ctx.wake, "payload", None)
@@ -112,6 +117,7 @@ async def large_body(path, template, item, count):
 
 
 ROUTES = {
+    "/v1/send/sink/a": b'{"payload":%b}',
     "/v1/call/echo/a": b'{"payload":%b}',
     "/v1/answer/echo/a": b'{"name":"n","value":%b}',
     "/v1/spawn/echo/b": b'{"args":{"a":%b}}',
