@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_BODY_ITEMS, MAX_EVENT_BYTES, MAX_NESTING
-from entityrt.state.large_values import LARGE, let_others_run, parse
+from entityrt.state.large_values import LARGE, as_checked, let_others_run, parse
 from entityrt.state.values import explain
 
 M = TypeVar("M", bound=BaseModel)
@@ -105,10 +105,16 @@ async def parse_body(model: type[M], body: bytes) -> M:
     if not isinstance(value, dict):
         fields = ", ".join(field.alias or name for name, field in model.model_fields.items())
         raise InvalidValue(f"The body must be a JSON object. Its fields are: {fields}.")
-    if is_large:
-        _check_lengths(model, value)
-        await let_others_run()
-    return validate(model, value, "The body")
+    if not is_large:
+        return validate(model, value, "The body")
+    _check_lengths(model, value)
+    valid = validate(model, value, "The body")
+    await let_others_run()
+    # Checking the application's values here, as a stage of its own, spares the runtime a check and a copy.
+    own = [name for name, field in model.model_fields.items() if field.annotation in _UNCHECKED_TYPES]
+    checked = {name: as_checked(getattr(valid, name)) for name in own if name in valid.model_fields_set}
+    await let_others_run()
+    return valid.model_copy(update=checked)
 
 
 def _check_lengths(model: type[BaseModel], body: dict[str, Any]) -> None:

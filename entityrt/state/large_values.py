@@ -41,6 +41,23 @@ class BadPart(NamedTuple):
     path: tuple[object, ...]
 
 
+class CheckedList(list[Any]):
+    """A list that is known to be storable, and that its maker gives away. `plain` neither checks nor copies it."""
+
+
+class CheckedDict(dict[str, Any]):
+    """Like `CheckedList`, for a dict."""
+
+
+def as_checked(value: Any) -> Any:
+    """Mark a freshly parsed list or dict as checked, if it can be stored. Any other value is returned as it is."""
+    if type(value) not in (dict, list) or survey(value, MAX_EVENT_BYTES) is not True:
+        return value
+    if len(msgspec.json.encode(value)) > MAX_EVENT_BYTES:
+        return value
+    return CheckedList(value) if type(value) is list else CheckedDict(value)
+
+
 def survey(value: object, room: int) -> BadPart | bool:
     """Whether a value holds only JSON's own types and fits in `room` bytes by a low estimate, or else a bad part.
 

@@ -30,7 +30,7 @@ from pydantic_core import (
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_DIGITS, MAX_EVENT_BYTES, MAX_ID_LENGTH, MAX_NESTING
 from entityrt.state import core_schemas
-from entityrt.state.large_values import LARGE, LARGEST_INT, BadPart, is_unicode, parse, survey
+from entityrt.state.large_values import LARGE, LARGEST_INT, BadPart, CheckedDict, CheckedList, is_unicode, parse, survey
 from entityrt.state.round_trips import UNKNOWN_KEY, Loss, compares_all_fields, differences, dropped
 
 T = TypeVar("T")
@@ -62,6 +62,10 @@ def plain(value: object, what: str) -> Any:
         return value
     if type(value) is str and value.isascii() and len(value) < _SURELY_SMALL:
         return value
+    if type(value) is CheckedList:
+        return list(value)
+    if type(value) is CheckedDict:
+        return dict(value)
     simple = _json_value(value, what)
     if simple is value and type(value) in (dict, list) and len(data := msgspec.json.encode(value)) <= MAX_EVENT_BYTES:
         return parse(data)  # It is large. This encoder is several times faster, and only writes numbers differently.
@@ -80,6 +84,8 @@ def dumps(value: object) -> str:
 
 def _json_value(value: object, what: str) -> Any:
     """Like `_simplify`, but a large value that is made of JSON's types already is checked in bulk and not copied."""
+    if type(value) is CheckedList or type(value) is CheckedDict:
+        return value
     if type(value) is dict or type(value) is list:
         try:
             return _simplify(value, what, (), [LARGE])

@@ -21,7 +21,7 @@ from entityrt.server.entities import NamedSpawnBody
 from entityrt.server.errors import HttpError
 from entityrt.server.inspector.changes import changes
 from entityrt.server.inspector.output import Transcript, transcript
-from entityrt.server.inspector.tables import RowFilter, SourceTables, row_writes, tables
+from entityrt.server.inspector.tables import SourceTables, TableFilter, row_writes, tables
 from entityrt.server.inspector.timeline import InspectorTimeline, timeline, timeline_around
 from entityrt.server.requests import HttpRequest
 from entityrt.server.responses import EventStream
@@ -173,7 +173,7 @@ async def get_timeline(request: HttpRequest, body: TimelineBody) -> InspectorTim
 
 @routes.on("POST", "/tables", documented=False)
 async def get_tables(request: HttpRequest, body: TablesBody) -> list[SourceTables]:
-    choice = RowFilter(body.text, body.most)
+    choice = TableFilter(body.text, body.most)
     return [await tables(request.runtime, source, body.at, body.marked, choice) for source in body.sources]
 
 

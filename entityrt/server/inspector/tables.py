@@ -48,14 +48,16 @@ class SourceTables:
 
 
 @dataclass(frozen=True, slots=True)
-class RowFilter:
+class TableFilter:
     """Which rows to show: up to `most` in each collection, of those whose key or JSON holds `text`."""
 
     text: str
     most: int
 
 
-async def tables(runtime: Runtime, source: str, at: int | None, marked: int | None, wanted: RowFilter) -> SourceTables:
+async def tables(
+    runtime: Runtime, source: str, at: int | None, marked: int | None, wanted: TableFilter
+) -> SourceTables:
     """The rows after the commit `at`, or now, with those marked that the commit `marked` wrote. Both are txids."""
     node = runtime.node
     store = node.store
@@ -109,7 +111,7 @@ async def _written_by(node: LocalNode, source: str, txid: int | None) -> tuple[V
     return View(), set()
 
 
-def _rows(type: str, view: View, before: View, changed: set[str], wanted: RowFilter) -> tuple[list[TableRow], bool]:
+def _rows(type: str, view: View, before: View, changed: set[str], wanted: TableFilter) -> tuple[list[TableRow], bool]:
     """The first rows, the changed ones wherever they are, and whether any are left out."""
     found = list(view.rows(type))
     for key in sorted(changed):

@@ -12,7 +12,7 @@ from pydantic_core import from_json, to_json
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_EVENT_BYTES, MAX_NESTING, MAX_STREAM_BATCH
 from entityrt.server.bodies import PIECE, check_unparsed, decode_json, parse_json, too_deep
-from entityrt.state.large_values import LARGE, let_others_run
+from entityrt.state.large_values import LARGE, let_others_run, survey
 from entityrt.state.values import encode
 
 JSON = "application/json"
@@ -50,7 +50,8 @@ async def split(body: bytes, content_type: str) -> list[str]:
             unchecked = 0
             await let_others_run()
         # A number such as 1e999 parses, but no entity could store it.
-        if message.count("[") + message.count("{") > MAX_NESTING or b"Infinity" in to_json(value):
+        is_suspect = message.count("[") + message.count("{") > MAX_NESTING or b"Infinity" in to_json(value)
+        if is_suspect and survey(value, MAX_EVENT_BYTES) is not True:
             encode(value, "A message")
     return found
 
