@@ -171,6 +171,8 @@ class DeclaredType:
         elif kind in ("union", "tagged-union"):
             choices = node["choices"].values() if kind == "tagged-union" else node["choices"]
             inner = [choice[0] if isinstance(choice, tuple) else choice for choice in choices]
+        elif kind == "any" and "schema" in node.get("serialization", ()):  # This is `SkipValidation[T]`.
+            inner = [node["serialization"]["schema"]]
         elif kind == "chain":
             inner = node["steps"][-1:]
         else:

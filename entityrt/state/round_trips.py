@@ -2,7 +2,7 @@
 
 There are two kinds of loss. Pydantic drops some values by design, such as an excluded field; a program may rely on
 that, so the codec only warns. Any other difference between what was written and what is read makes it refuse the write.
-A part that is declared as `Any` is not compared, because it is documented to come back as JSON's own types.
+A part that is declared as `Any` comes back as JSON's own types, so there a datetime may well become text.
 """
 
 import dataclasses
@@ -63,7 +63,10 @@ def dropped(value: Any, declared: DeclaredType, *, nested: bool, path: Path = ()
 
 def differences(written: Any, read: Any, declared: DeclaredType, path: Path = ()) -> Iterator[Loss]:
     """Each part in which `read` differs from `written`."""
-    if declared.is_untyped or written is read:
+    if written is read:
+        return
+    if declared.is_untyped:
+        yield from _json_differences(written, read, path)
         return
     cls = _declared_class(read, declared)
     if cls and isinstance(written, _origin(cls)):
@@ -72,14 +75,28 @@ def differences(written: Any, read: Any, declared: DeclaredType, path: Path = ()
     elif isinstance(written, Mapping) and isinstance(read, Mapping):
         yield from _mapping_differences(written, read, declared, path)
     elif isinstance(written, Set) and isinstance(read, Set) and len(written) == len(read):
-        for old, new in zip(sorted(written - read, key=repr), sorted(read - written, key=repr), strict=False):
-            yield from differences(old, new, declared.part(None), path)
+        if not declared.part(None).is_untyped:
+            for old, new in zip(sorted(written - read, key=repr), sorted(read - written, key=repr), strict=False):
+                yield from differences(old, new, declared.part(None), path)
     elif _is_sequence(written) and _is_sequence(read) and len(written) == len(read):
         if not (isinstance(written, type(read)) or isinstance(read, type(written))):
             yield Loss(path, _other_type(written, read), declared.is_abstract)
         for index, (old, new) in enumerate(zip(written, read, strict=True)):
             yield from differences(old, new, declared.part(index), (*path, index))
     elif not _equal(written, read):
+        yield _changed(written, read, path)
+
+
+def _json_differences(written: Any, read: Any, path: Path) -> Iterator[Loss]:
+    """The differences in those parts of an untyped value that were JSON's own types already."""
+    if type(written) is dict and type(read) is dict:
+        for key, part in written.items():
+            if type(key) is str:
+                yield from _json_differences(part, read.get(key), (*path, key))
+    elif type(written) is list and type(read) is list and len(written) == len(read):
+        for index, part in enumerate(written):
+            yield from _json_differences(part, read[index], (*path, index))
+    elif type(written) in (str, int, float, bool, dict, list) and not _equal(written, read):
         yield _changed(written, read, path)
 
 
@@ -110,7 +127,7 @@ def _mapping_differences(written: Any, read: Any, declared: DeclaredType, path: 
         yield Loss(path, "it would be read back with other keys", keeps_type=True)
         return
     renamed = dict(zip(gone, added, strict=True))
-    for old, new in renamed.items():
+    for old, new in () if declared.keys.is_untyped else renamed.items():
         yield from differences(old, new, declared.keys, path)
     for key, part in written.items():
         if key not in excluded:

@@ -103,9 +103,13 @@ class ModelRows:
             self._written.add(data)
         return data, loaded
 
+    @cached_property
+    def _stored_fields(self) -> Collection[str]:
+        return [*self._model.model_fields]  # Pydantic's property is slow to read on each update.
+
     def assign(self, row: Any, fields: Mapping[str, Any], what: str) -> Any:
-        known = self._model.model_fields
-        if self._model.model_config.get("extra") != "allow" and (unknown := fields.keys() - known.keys()):
+        known = self._stored_fields
+        if self.field_names is not None and (unknown := fields.keys() - known):
             raise InvalidRow(
                 f"{what} cannot take {min(unknown)!r}: {self._model.__name__} has only {', '.join(known)}."
             )

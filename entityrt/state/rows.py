@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
@@ -183,9 +182,13 @@ class Rows(Generic[T]):
         """The text that an upsert stores: the new row, with the unknown fields of the one that it replaces."""
         versioning, what = self._table.versioning, self._name(id.key)
         if stored is not None:
-            versioning.refuse_newer(split_version(stored)[0], what)
-            with suppress(InvalidRow):  # An upsert is the way to replace a row that cannot be upgraded.
-                data = self._table.rows.carry_over(versioning.current(stored, what), data)
+            try:
+                old = versioning.current(stored, what)
+            except InvalidRow:
+                # An upsert is the way to replace a row that cannot be upgraded.
+                versioning.refuse_newer(split_version(stored)[0], what)
+            else:
+                data = self._table.rows.carry_over(old, data)
         return versioning.stamp(data, what)
 
     def _edit(self, id: RowId, stored: str, fn: Callable[[T], object] | None, fields: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from entityrt.errors import InvalidRow
-from entityrt.log.events import split_version
+from entityrt.log.events import VERSION_PREFIX, split_version
 from entityrt.state.row_types import RowType
 from entityrt.state.values import dumps, plain
 from entityrt.state.versions import Versioning
@@ -35,8 +35,9 @@ class Table:
     def load(self, stream: str, key: str, stored: str) -> Any:
         """A stored row in Python, upgraded if it is of an older version. Raises `InvalidRow`."""
         what = self.label(stream, key)
-        data = self.versioning.current(stored, what) if self.is_declared else split_version(stored)[1]
-        return self.rows.load(data, what)
+        if self.versioning.version > 1 or stored.startswith(VERSION_PREFIX):
+            stored = self.versioning.current(stored, what) if self.is_declared else split_version(stored)[1]
+        return self.rows.load(stored, what)
 
     def refusals(self, stream: str, view: View) -> Iterator[tuple[str, InvalidRow]]:
         """The key of each row in the view that cannot be loaded, with the reason."""

@@ -256,8 +256,10 @@ class Codec(Generic[T]):
         except ValidationError as error:
             _refuse_surrogates(error, what)
             raise
-        if valid is not value and type(value) in (dict, list):
-            self._warn(dropped(value, self._summary.root, nested=self._has_nested_records), what)
+        if valid is not value and isinstance(value, dict | list):
+            known = self._summary.root.input_keys
+            if self._has_nested_records or (known and not known.issuperset(value)):
+                self._warn(dropped(value, self._summary.root, nested=self._has_nested_records), what)
         return self._round_trip(valid, what, is_edited)
 
     def dump(self, value: T, what: str) -> str:

@@ -29,6 +29,7 @@ from pydantic import (
     PrivateAttr,
     RootModel,
     SerializeAsAny,
+    SkipValidation,
     computed_field,
     create_model,
     model_validator,
@@ -138,6 +139,8 @@ REFUSED = {
     "init and alias": lambda: model(str, Field("", alias="Cargo"), OwnInit)(Cargo="kept"),
     "init and bytes": lambda: model(bytes, base=OwnInit)(cargo=b"hello"),
     "own equality": lambda: model(bytes | str, base=EqualByKey)(cargo="text"),
+    "untyped with a validator": lambda: model(dict[str, Annotated[Any, AfterValidator(repr)]])(cargo={"a": 1}),
+    "skipped validation": lambda: model(SkipValidation[datetime])(cargo=NOON),
     "required and excluded": lambda: model(str, Field(exclude=True))(cargo="kept"),
 }
 DROPPED = {
