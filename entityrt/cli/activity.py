@@ -23,7 +23,7 @@ from entityrt.history.reader import view_at
 from entityrt.history.results import StreamEvent
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import step_name
-from entityrt.log.events import Event, Operation
+from entityrt.log.events import Event, Operation, row_value
 from entityrt.log.store import Store
 from entityrt.state.schemas import RESERVED, tables_of
 from entityrt.state.views import View
@@ -217,5 +217,5 @@ def _is_flow_bookkeeping(event: Event) -> bool:
 
 
 def _fields(data: str | None) -> dict[str, Any]:
-    value = {} if data is None else from_json(data)
+    value = {} if data is None else row_value(data)
     return value if isinstance(value, dict) else {"value": value}

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, ClassVar, Concatenate, Generic, Protocol, Unpack, overload
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json
 from typing_extensions import TypeVar
 
@@ -26,7 +26,7 @@ from entityrt.flows.functions import UserFunction, checkable, common_type, valid
 from entityrt.flows.scopes import BlockDeclarations, BlockOptions
 from entityrt.flows.shapes import StateDeclaration, StateShape
 from entityrt.state.large_values import deep_copy
-from entityrt.state.values import codec, dumps, plain
+from entityrt.state.values import codec, dumps, explain, plain
 from entityrt.state.versions import Versioning
 
 In = TypeVar("In", default=Any, contravariant=True)
@@ -291,6 +291,8 @@ class Action:
             stored = plain(input, self._what)
             for declared in self._accepts:
                 validate(declared, stored, self._what)
+        except ValidationError as error:
+            raise InvalidInput(f"{self._what} cannot be stored: {explain(error)}.") from error
         except InvalidValue as error:
             raise InvalidInput(str(error)) from error
         return stored

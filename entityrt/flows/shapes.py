@@ -78,7 +78,7 @@ def load(model: type[BaseModel], document: Document, what: str) -> Any:
 def dump(model: type[BaseModel], state: object, what: str) -> Document:
     """Validate a model instance or a dict of Python values, and return its fields as JSON values."""
     try:
-        document: Document = from_json(codec(model).encode(state, what)[0])
+        document: Document = from_json(codec(model).encode(state, what, is_edited=True)[0])
     except ValidationError as error:
         raise InvalidState(f"{what} would not fit {model.__name__}: {explain(error)}.") from error
     return document
@@ -168,7 +168,10 @@ def _defaults(model: type[BaseModel]) -> Document:
 
 
 def _as_json(annotation: Any, value: object, what: str) -> Any:
-    return plain(value, what) if value is None else from_json(codec(annotation).dump(value, what))
+    try:
+        return plain(value, what) if value is None else from_json(codec(annotation).dump(value, what))
+    except ValidationError as error:
+        raise InvalidDefinition(f"{what} cannot be stored: {explain(error)}.") from error
 
 
 def _conflict(name: str, pairs: Iterable[tuple[StateDeclaration, StateDeclaration]]) -> str | None:

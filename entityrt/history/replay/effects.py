@@ -23,7 +23,7 @@ from entityrt.history.diffs import ABSENT
 from entityrt.history.reader import LogReader
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import Journaled
-from entityrt.log.events import Event
+from entityrt.log.events import Event, row_value
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import RowId, Write
 
@@ -236,7 +236,7 @@ def _value(type: str, data: str | None) -> Any:
     """A row's value, or the part of one of the runtime's own that the code decides."""
     if data is None:
         return ABSENT
-    value = from_json(data)
+    value = row_value(data)
     if type.startswith(RESERVED):
         value |= value.pop("mail", {})
         return {name: part for name, part in value.items() if name not in _BOOKKEEPING}
