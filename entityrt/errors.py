@@ -171,6 +171,14 @@ class WaitTimeout(EntityRTError, TimeoutError):
     """No answer came within a wait's timeout."""
 
 
+class QuestionClosed(EntityRTError, LookupError):
+    """The question has been answered already, has run out of time, or is no longer being asked."""
+
+
+class Deadlock(EntityRTError):
+    """Entities call each other in a cycle, so none of the calls can return."""
+
+
 class RunFailed(EntityRTError):
     """A run ended without a response.
 

@@ -27,6 +27,15 @@ MAX_STRIKES = 3
 LONGEST_STALL = 1.0
 """Seconds that a handler may block the event loop before a warning names it."""
 
+LONGEST_CLEAN_UP = 2.0
+"""Seconds that the runtime waits for a cancelled handler or step to clean up, before it goes on without it."""
+
+RECOVERY_PATIENCE = 2.0
+"""Seconds that recovery waits for a recorded call while all of a handler's tasks wait, before the wake diverges."""
+
+RECOVERY_PATIENCE_WITH_WORK = 30.0
+"""The same while one of the tasks sleeps, or does I/O outside a step."""
+
 MAX_ERROR_LENGTH = 20_000
 """Characters that are stored of an error's message, and of its traceback."""
 

@@ -11,6 +11,7 @@ import anyio
 
 from entityrt.agents import WORKER
 from entityrt.clock import Clock, Duration, SystemClock, seconds
+from entityrt.engine import questions
 from entityrt.engine.concurrency import Capacity
 from entityrt.engine.engine import Engine, EngineTask, Options
 from entityrt.entities.model.catalog import schema_for
@@ -189,13 +190,16 @@ class Runtime:
         with _call_timeout(timeout, url, run):
             return response_of(url, run, await self.engine.callers.outcome(url, run))
 
-    async def answer(self, url: str, name: str, value: object = None) -> None:
-        """Give a value to the entity's `ctx.wait_for(name)`: the call that is waiting, or else the next one."""
-        engine, url = self.engine, canonical(url)
-        answer = Answer(check_name(name, "The name of a wait"), plain(value, f"The answer to {name!r}"))
-        if not (await engine.services.views.open(url)).view.exists:
-            raise EntityNotFound(f"No entity {url} to answer.")
-        await engine.callers.post(url, [answer.record(engine.services.env.new_id())], must_exist=True)
+    async def answer(self, url: str, name: str, value: object = None, *, by: str | None = None) -> None:
+        """Answer one of the entity's questions. `by` says who answered, for the log.
+
+        `name` is a question's id, which takes one answer: a second or late one raises `QuestionClosed`, and a value
+        that does not fit raises `InvalidValue`. It can also be the name of a `ctx.wait_for`. The value then goes to
+        the call that is waiting, or else is kept for the next one.
+        """
+        name, by = check_name(name, "The name of a wait"), None if by is None else check_name(by, "`by`")
+        answer = Answer(name, plain(value, f"The answer to {name!r}"), by)
+        await questions.answer(self.engine.services, canonical(url), answer)
 
     async def _prepare_message(
         self, url: str, payload: object, type: str | None, key: str | None
@@ -304,12 +308,15 @@ class Runtime:
         services = self.engine.services
         return History(services.store, services.env.catalog.registry, services.env.settings)
 
-    async def replay(self, url: str, *, wake: int | str | None = None, tree: bool = False) -> ReplayReport:
+    async def replay(
+        self, url: str, *, wake: int | str | None = None, tree: bool = False, inputs: bool = True
+    ) -> ReplayReport:
         """Run an entity's recorded wakes with the current code, and report how they differ. Nothing is written.
 
-        `wake` picks one wake by its number or id. `tree` adds the entity's descendants.
+        `wake` picks one wake by its number or id. `tree` adds the entity's descendants. With `inputs=False`, a step
+        that is given other arguments is no difference.
         """
-        return await self.history.replay(url, wake=wake, tree=tree)
+        return await self.history.replay(url, wake=wake, tree=tree, inputs=inputs)
 
     # Copying and maintaining the store. `open_archive` offers the same methods without an application.
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import anyio.to_thread
 
 from entityrt.entities.api.context import Context
-from entityrt.entities.wake.scopes import Scope, current
+from entityrt.entities.wake.scope import CallScope, current
 from entityrt.errors import WakeEnded
 
 T = TypeVar("T")
@@ -22,7 +22,8 @@ def in_handler() -> bool:
 
 def current_context() -> Context[Any, Any]:
     """The `ctx` of the handler that is running, for a tool whose `deps` are something else."""
-    return _current_scope().wake.context
+    context: Context[Any, Any] = _current_scope().wake.context
+    return context
 
 
 def in_format_1_wake() -> bool:
@@ -39,20 +40,11 @@ def discard_writes() -> None:
 
 
 async def load(loader: Callable[[], T]) -> T:
-    """Import or build something in a thread, where it holds up neither other entities nor the node's leases.
-
-    The wake is told, so that it takes the pause neither for a wait nor for a divergence from its journal.
-    """
-    wake = _current_scope().wake
-    wake.loading += 1
-    try:
-        return await anyio.to_thread.run_sync(loader)
-    finally:
-        wake.loading -= 1
-        wake.stir()
+    """Import or build something in a thread, where it holds up neither other entities nor the node's leases."""
+    return await anyio.to_thread.run_sync(loader)
 
 
-def _current_scope() -> Scope:
+def _current_scope() -> CallScope:
     scope = current.get()
     if scope is None:
         raise WakeEnded("No handler is running here, so there is no context. Run the agent inside an entity's handler.")

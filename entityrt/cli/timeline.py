@@ -20,7 +20,7 @@ from entityrt.cli.formatting import COLOURS, cause_text, format_change, format_t
 from entityrt.cli.invocation import Invocation, command
 from entityrt.cli.printing import Styled, as_text
 from entityrt.entities.model.decoding import decode, emit_key
-from entityrt.entities.model.journal import HANDLER, Effect, Entry
+from entityrt.entities.model.journal import HANDLER, Effect, Entry, call_label
 from entityrt.entities.model.records import (
     ActiveWake,
     Answer,
@@ -41,7 +41,7 @@ from entityrt.history.diffs import brief, changed_fields
 from entityrt.history.lookup import is_in_tree, time_of
 from entityrt.history.reader import BoundedCache
 from entityrt.history.results import Link, TimelineEvent
-from entityrt.history.wakes import call_label, depth_of, is_bookkeeping, step_name
+from entityrt.history.wakes import depth_of, is_bookkeeping, step_name
 from entityrt.log.events import ERASURE
 from entityrt.state.schemas import DB, RESERVED
 

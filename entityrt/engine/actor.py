@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Protocol
 
 from entityrt.clock import Notifier
-from entityrt.engine.attempts import attempt
+from entityrt.engine.attempts import Execution, attempt
 from entityrt.engine.concurrency import Load
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.quarantine import Quarantine
@@ -21,10 +21,11 @@ from entityrt.engine.services import Services
 from entityrt.engine.subscriptions import Subscriptions
 from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
-from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, find_arrival
+from entityrt.entities.model.arrivals import Arrivals
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem
 from entityrt.entities.model.registry import EntityType
-from entityrt.entities.wake.wakes import Interrupted, Wake
-from entityrt.errors import DamagedStore, StoreError
+from entityrt.entities.wake.tasks import Interrupted
+from entityrt.errors import DamagedStore, RuntimeClosed, StoreError
 from entityrt.log.commits import Lease, at_once
 from entityrt.log.events import ERASURE, Cause, Event
 from entityrt.log.store import Rest
@@ -75,13 +76,19 @@ class Actor:
         """Whether a wake is waiting for its next attempt."""
         self.is_queued = False
         """Whether the entity is waiting for a slot, with all its commits on disk."""
+        self.must_stay = False
+        """Whether the entity must stay in memory while it is idle, for a retry or for an asyncio timeout."""
+        self.arrivals = Arrivals()
+        self.execution: Execution | None = None
+        """The execution of a wake that is running, or that is parked in memory."""
         self._services = services
         self._owner = owner
         self._subscriptions = Subscriptions(self.url, services.store, services.tails, self.poke)
         self._writer: EntityWriter | None = None
         self._index = WorkIndex(View())
         self._unindexed: list[Event] = []
-        self._wake: Wake | None = None
+        self._unannounced: list[Event] = []
+        """Events that the wake's waits have yet to hear of."""
         self._cancelled_runs: set[str] = set()
         self._suspect_wakes = _MAX_AHEAD if lease.orphaned else 0
         """How many wakes to run in quarantine. The last holder died, perhaps this many wakes ahead of the disk."""
@@ -97,6 +104,10 @@ class Actor:
     def poke(self) -> None:
         """Start working if there is work, or else tell the scheduler when there next will be."""
         writer = self._writer
+        if self._unannounced and writer and not writer.ahead:  # A view that is ahead lacks what others have written.
+            events, self._unannounced = self._unannounced, []
+            if self.execution:
+                self.execution.runner.note(events)
         if self._running or self._closed or (writer and writer.ahead):
             return  # It is poked again when the work ends, or when the commits are durable.
         if writer:
@@ -149,9 +160,20 @@ class Actor:
         self.interrupt()
 
     def interrupt(self) -> None:
-        """Stop the running wake, if there is one. It commits nothing as it unwinds."""
-        if self._wake:
-            self._wake.abort(Interrupted())
+        """Stop the running or parked wake, if there is one. It commits nothing as it unwinds."""
+        if self.execution:
+            runner = self.execution.runner
+            runner.wake.abort(Interrupted())
+            if runner.wake.is_parked:  # No attempt is waiting for it to end.
+                self.execution = None
+                runner.discard()
+                with suppress(RuntimeClosed):
+                    self._services.start(runner.root.tasks.wait_for_clean_up)
+
+    def stop_if_cancelled(self) -> None:
+        """Stop the wake if its run has been cancelled or the actor is closed."""
+        if self.execution and (self._closed or self.execution.runner.wake.run_id in self._cancelled_runs):
+            self.interrupt()
 
     # The actor's task
 
@@ -259,7 +281,7 @@ class Actor:
         if active is None:
             return self._index.next_item(view)
         now = self._services.env.clock.now()
-        resumes = _resumes_at(active, view, now)
+        resumes = self._resumes_at(active, view, now)
         return active.wake if not writer.ahead and resumes is not None and resumes <= now else None
 
     async def _handle(self, writer: EntityWriter, id: str) -> None:
@@ -272,15 +294,12 @@ class Actor:
             writer.write_ahead({self.url: runs.discard(view, id, item)})
             return
         cause = Cause(self.url, id)
-        run = partial(attempt, self._services, writer, self.type, cause, item, self._track_wake)
-        try:
-            if self._suspect_wakes:
-                self._suspect_wakes -= 1
-                await self._owner.quarantine.attempt(writer, cause, item, run)
-            else:
-                await run()
-        finally:
-            self._wake = None
+        run = partial(attempt, self._services, writer, self, cause, item)
+        if self._suspect_wakes:
+            self._suspect_wakes -= 1
+            await self._owner.quarantine.attempt(writer, cause, item, run)
+        else:
+            await run()
 
     # Following the entity's stream
 
@@ -294,9 +313,10 @@ class Actor:
         for event in events:
             if event.type in _CONTROL_TYPES:
                 self._on_control_event(event)
-        if self._wake:
-            self._track_wake(self._wake)
-            self._wake.bell.notify()
+        self.arrivals.note(events)
+        self.stop_if_cancelled()
+        if self.execution:
+            self._unannounced += events
         self.poke()
 
     def _on_control_event(self, event: Event) -> None:
@@ -308,12 +328,6 @@ class Actor:
             self._cancelled_runs.add(CancelRequest.load(event.data).run)
             self._has_control_requests = True
 
-    def _track_wake(self, wake: Wake) -> None:
-        """Remember the running wake, and stop it if its run is cancelled or the actor is closed."""
-        self._wake = wake
-        if self._closed or wake.run_id in self._cancelled_runs:
-            wake.abort(Interrupted())
-
     def _update_indexes(self, view: View) -> None:
         """Index the durable events. No commit may be ahead, because the view could then lack some of them."""
         self._index.add_events(self._unindexed)
@@ -324,24 +338,34 @@ class Actor:
         now, present = self._services.env.clock.now(), view.collections
         active = ActiveWake.get(view)
         is_stopped = ControlState.TYPE in present
-        self.retrying = active is not None and active.retry_at is not None and not is_stopped
+        waits = active.waits if active and not is_stopped else ()
+        awaits_retry = active is not None and active.retry_at is not None and not is_stopped
+        self.retrying = awaits_retry or any(wait.is_retry for wait in waits)
+        self.must_stay = self.retrying or any(wait.in_memory for wait in waits)
         if CancelRequest.TYPE in present or (runs.is_dead(view, self.url) and runs.has_work(view)):
             return at_once(now)
         if is_stopped:
             return None
         if active:
-            return _resumes_at(active, view, now)
+            return self._resumes_at(active, view, now)
         if InboxItem.TYPE in present:
             return at_once(now)
         timer, change = self._index.next_timer(view), self._subscriptions.next_due(view, now)
         return change if timer is None else timer if change is None else min(timer, change)
 
-
-def _resumes_at(active: ActiveWake, view: View, now: float) -> float | None:
-    """When a wake that is under way can go on, or None if only an answer or a child's report can resume it."""
-    if active.retry_at is not None:
-        clock_went_back = now < (active.failed_at or now)
-        return now if clock_went_back else active.retry_at
-    if not active.waits or any(find_arrival(wait, view) for wait in active.waits):
-        return at_once(now)
-    return min((wait.deadline for wait in active.waits if wait.deadline is not None), default=None)
+    def _resumes_at(self, active: ActiveWake, view: View, now: float) -> float | None:
+        """When a wake that is under way can go on, or None if only an arrival can resume it."""
+        if active.retry_at is not None:
+            clock_went_back = now < (active.failed_at or now)
+            return now if clock_went_back else active.retry_at
+        if self.execution:
+            is_ready = self.execution.runner.is_ready
+        else:
+            # A timeout or a retry's pause is watched by the wake's own tasks, so they must be running.
+            is_ready = any(
+                wait.in_memory or wait.is_retry or self.arrivals.first(wait, view, {active.wake})
+                for wait in active.waits
+            )
+        if is_ready or not active.waits:
+            return at_once(now)
+        return min((wait.deadline for wait in active.waits if wait.deadline is not None), default=None)

@@ -5,18 +5,23 @@ it: the wake queues for the row and is executed again.
 """
 
 import asyncio
-from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from entityrt.engine.conflicts import RowTurn
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.live_host import LiveHost
 from entityrt.engine.services import Services
+from entityrt.entities.api.context import Context
 from entityrt.entities.model import runs
+from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Journal
 from entityrt.entities.model.records import ONLY, ActiveWake, InboxItem, Outcome
 from entityrt.entities.model.registry import EntityType
-from entityrt.entities.wake.wakes import Ending, Interrupted, Parked, Raised, Returned, Wake
+from entityrt.entities.wake.runner import Ending, Parked, WakeRunner
+from entityrt.entities.wake.scope import CallScope, Raised, Returned
+from entityrt.entities.wake.tasks import Interrupted
+from entityrt.entities.wake.wake import Wake
 from entityrt.log.events import Cause, Event, Records
 from entityrt.log.store import Streams, pages
 from entityrt.logs import warn
@@ -30,17 +35,32 @@ _SHORTEST_TURN = 1.0
 _LARGE_MESSAGE = 1024 * 1024
 
 
+class Execution(NamedTuple):
+    """One execution of a wake. The actor keeps that of a parked wake, to resume it without recovery."""
+
+    runner: WakeRunner
+    host: LiveHost
+
+
+class ExecutionOwner(Protocol):
+    """What an attempt needs from the actor."""
+
+    type: EntityType
+    arrivals: Arrivals
+    execution: Execution | None
+    """The execution that is running or parked."""
+
+    def poke(self) -> None: ...
+
+    def stop_if_cancelled(self) -> None: ...
+
+
 async def attempt(
-    services: Services,
-    writer: EntityWriter,
-    type: EntityType,
-    cause: Cause,
-    item: InboxItem,
-    on_execution: Callable[[Wake], None],
+    services: Services, writer: EntityWriter, actor: ExecutionOwner, cause: Cause, item: InboxItem
 ) -> None:
-    """Make one attempt at the wake for an inbox item. `on_execution` is given each `Wake` just before it runs."""
+    """Make one attempt at the wake for an inbox item, or go on with the attempt that is parked in memory."""
     url, id = cause
-    loop = asyncio.get_running_loop()
+    loop, type = asyncio.get_running_loop(), actor.type
     began, losses = services.env.clock.now(), 0
     turn: RowTurn | None = None
     # Parsing a large message, handling it and storing the response each take a while, so others run in between.
@@ -50,22 +70,20 @@ async def attempt(
     try:
         while True:
             started = loop.time()
-            host = LiveHost(services, writer, cause, turn)
-            if writer.view.size(ActiveWake.TYPE):
-                journal = await _read_journal(services.store, writer.view, cause)
-            elif item.span and item.sender and not item.retries and not await host.events(item.sender, *item.span):
-                writer.write_ahead({url: runs.discard(writer.view, id, item)})  # The changed stream was deleted.
-                return
-            else:
-                journal = Journal()
-            wake = Wake(services.env, host, type, url, id, item, journal, began)
-            on_execution(wake)
-            ending = await wake.run()
-            if is_large:
-                await let_others_run()
-            conflict = await _conclude(wake, host, ending)
+            if actor.execution is None:
+                host = LiveHost(services, writer, actor.arrivals, cause, turn)
+                if writer.view.size(ActiveWake.TYPE):
+                    journal = await _read_journal(services.store, writer.view, cause)
+                elif item.span and item.sender and not item.retries and not await host.events(item.sender, *item.span):
+                    writer.write_ahead({url: runs.discard(writer.view, id, item)})  # The changed stream was deleted.
+                    return
+                else:
+                    journal = Journal()
+                wake = Wake(services.env, host, type, url, id, item, journal, began)
+                actor.execution = Execution(WakeRunner(wake, Context, actor.poke), host)
+                actor.stop_if_cancelled()
+            conflict = await _execute(actor, actor.execution, is_large)
             services.metrics.wakes.observe(loop.time() - started)
-            wake.discard()
             if conflict is None:
                 return
             if turn:
@@ -84,6 +102,22 @@ async def attempt(
             turn.end()
 
 
+async def _execute(actor: ExecutionOwner, execution: Execution, is_large: bool) -> Conflict | None:
+    """Run or resume an execution, and commit how it ended. The actor keeps it only if it has parked."""
+    runner, host = execution
+    ending: Ending | None = None
+    try:
+        ending = await runner.run()
+        if is_large and not isinstance(ending, Parked):
+            await let_others_run()
+        return await _conclude(runner.root, host, ending)
+    finally:
+        host.turn = None
+        if not isinstance(ending, Parked):
+            actor.execution = None
+            runner.discard()
+
+
 async def _read_journal(store: Streams, view: View, cause: Cause) -> Journal:
     events: list[Event] = []
     async for page in pages(store, cause.entity, view.inserted_at(ActiveWake.TYPE, ONLY), types=[Entry.TYPE]):
@@ -91,9 +125,9 @@ async def _read_journal(store: Streams, view: View, cause: Cause) -> Journal:
     return Journal.of(cause.wake, events)
 
 
-async def _conclude(wake: Wake, host: LiveHost, ending: Ending) -> Conflict | None:
+async def _conclude(root: CallScope, host: LiveHost, ending: Ending) -> Conflict | None:
     """Commit how an execution ended, or return the conflict for which it must run again."""
-    writer = host.writer
+    wake, writer = root.wake, host.writer
     if writer.failed or isinstance(ending, Interrupted):
         return None
     if isinstance(ending, Conflict):
@@ -101,37 +135,40 @@ async def _conclude(wake: Wake, host: LiveHost, ending: Ending) -> Conflict | No
     if isinstance(ending, Parked):
         writer.write_ahead({wake.url: [ActiveWake(wake.id, waits=ending.waits).put(writer.view)]}, host.cause)
         return None
-    commit = _commit_response(wake, host, ending) if isinstance(ending, Returned) else _commit_error(wake, host, ending)
+    commit = _commit_response(root, host, ending) if isinstance(ending, Returned) else _commit_error(root, host, ending)
     if (error := await commit) is None:
         return None
     if isinstance(error, Conflict | Interrupted):
-        return await _conclude(wake, host, error)
+        return await _conclude(root, host, error)
     if isinstance(ending, Raised):
         raise error
     # The response could not be committed, and that counts as the handler's error.
-    return await _conclude(wake, host, Raised(error, Failure.of(error)))
+    return await _conclude(root, host, Raised(error, Failure.of(error)))
 
 
-async def _commit_response(wake: Wake, host: LiveHost, ending: Returned) -> Exception | None:
+async def _commit_response(root: CallScope, host: LiveHost, ending: Returned) -> Exception | None:
+    wake = root.wake
+
     def end_wake(view: View) -> Records:
-        outcome = None if runs.still_waits(view, wake.id, wake.mail) else Outcome("completed", ending.response)
-        return runs.settle(view, wake.url, wake.id, wake.mail, outcome)
+        outcome = None if runs.still_waits(view, wake.id, wake.item) else Outcome("completed", ending.response)
+        return runs.settle(view, wake.url, wake.id, wake.item, outcome)
 
     # A response that ends the run is stored in the run's outcome, so the journal need not hold it too.
-    run_goes_on = runs.still_waits(wake.root.transaction.views[wake.url], wake.id, wake.mail)
-    return await host.conclude(wake.root.seal("end", value=ending.response if run_goes_on else None), end_wake)
+    run_goes_on = runs.still_waits(root.transaction.views[wake.url], wake.id, wake.item)
+    return await host.conclude(root.snapshot.seal("end", value=ending.response if run_goes_on else None), end_wake)
 
 
-async def _commit_error(wake: Wake, host: LiveHost, ending: Raised) -> Exception | None:
+async def _commit_error(root: CallScope, host: LiveHost, ending: Raised) -> Exception | None:
+    wake = root.wake
     failure, attempts, metrics = ending.failure, wake.journal.failures + 1, host.services.metrics
     pause = None if failure.fatal else wake.type.retry.pause(attempts)
     (metrics.failures if pause is None else metrics.retries)[wake.type.name] += 1
     message = "run failed" if pause is None else "wake failed, will retry"
     warn(message, entity=wake.url, attempt=attempts, error=str(failure))
-    proposal = wake.root.seal("failure", error=failure, forget=wake.escaped(ending.error, wake.root))
+    proposal = root.snapshot.seal("failure", error=failure, forget=wake.escaped(ending.error, root.path))
     if pause is None:
         outcome = Outcome("failed", error=failure)
-        return await host.conclude(proposal, lambda view: runs.settle(view, wake.url, wake.id, wake.mail, outcome))
+        return await host.conclude(proposal, lambda view: runs.settle(view, wake.url, wake.id, wake.item, outcome))
     now = wake.env.clock.now()
     active = ActiveWake(wake.id, failed_at=now, retry_at=now + pause)
     return await host.conclude(proposal, lambda view: {wake.url: [active.put(view)]})

@@ -14,7 +14,7 @@ from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, Outcome, Timer, digest
-from entityrt.entities.wake.wakes import Interrupted
+from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import (
     DamagedStore,
     EntityKilled,

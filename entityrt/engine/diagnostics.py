@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from entityrt.entities.wake.scopes import Scope
+from entityrt.entities.wake.scope import CallScope
 from entityrt.limits import LONGEST_STALL
 from entityrt.logs import warn
 
@@ -47,7 +47,7 @@ class Metrics:
 
 
 class _RunningHandler(NamedTuple):
-    scope: Scope
+    scope: CallScope
     line: str
 
 
@@ -81,7 +81,7 @@ async def watch_for_stalls() -> None:
 def _running_handler(thread: int) -> _RunningHandler | None:
     # Python has no other way to see the stack of another thread.
     stack = list(traceback.walk_stack(top)) if (top := sys._current_frames().get(thread)) else []
-    scope = next((frame.f_locals["self"] for frame, _ in stack if frame.f_code is Scope.run.__code__), None)
+    scope = next((frame.f_locals["self"] for frame, _ in stack if frame.f_code is CallScope._main.__code__), None)
     # Importing a library for the first time is not the handler's fault.
     if scope is None or any(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in stack):
         return None

@@ -29,7 +29,7 @@ from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.records import ControlState, InboxItem
-from entityrt.entities.wake.wakes import Interrupted
+from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import RuntimeClosed, StoreError
 from entityrt.log.commits import Append, Commit, Lease, Refusal
 from entityrt.log.events import Cause, Record, Records
@@ -67,9 +67,11 @@ class EntityWriter:
         """The entity's stream, with the commits that were written ahead."""
         return self._view_ahead if self.ahead else self._cached.view
 
-    def write(self, plan: PlanAppends, cause: Cause) -> None:
+    def write(self, plan: PlanAppends, cause: Cause) -> "asyncio.Future[CommitResult]":
         """Queue a commit that `view` shows only once it is stored."""
-        self.submit(_OwnCommit(self, plan, cause, is_ahead=False))
+        future: asyncio.Future[CommitResult] = asyncio.get_running_loop().create_future()
+        self.submit(_OwnCommit(self, plan, cause, is_ahead=False, future=future))
+        return future
 
     def write_ahead(
         self, records: Records, cause: Cause | None = None, future: "asyncio.Future[CommitResult] | None" = None

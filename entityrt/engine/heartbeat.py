@@ -7,7 +7,7 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from entityrt.engine.scheduler import Scheduler
-from entityrt.entities.wake.wakes import Interrupted
+from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.store import Leases
 from entityrt.logs import warn

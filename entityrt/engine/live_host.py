@@ -31,11 +31,13 @@ from entityrt.engine.conflicts import RESERVATION_POLL, RowTurn
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
+from entityrt.entities.model import runs
+from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.journal import Entry, StoredEntry
-from entityrt.entities.model.records import ONLY, ActiveWake, DbCreated, FirstWakeDone
+from entityrt.entities.model.records import ONLY, ActiveWake, DbCreated, FirstWakeDone, Outcome
 from entityrt.entities.wake.host import Proposal, Proposer
-from entityrt.entities.wake.wakes import Interrupted
+from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import DamagedStore, DbNotFound, StoreError
 from entityrt.log.commits import Append, Commit, Committed, Refusal
 from entityrt.log.events import Cause, Event, Record, Records
@@ -54,7 +56,10 @@ Bookkeeping = Callable[[View], Records]
 class LiveHost:
     """Serves one execution of one wake. `turn` is given if the last execution lost a conflict."""
 
-    def __init__(self, services: Services, writer: EntityWriter, cause: Cause, turn: RowTurn | None) -> None:
+    def __init__(
+        self, services: Services, writer: EntityWriter, arrivals: Arrivals, cause: Cause, turn: RowTurn | None
+    ) -> None:
+        self.arrivals = arrivals
         self.services = services
         self.writer = writer
         self.cause = cause
@@ -70,6 +75,9 @@ class LiveHost:
     @property
     def view(self) -> View:
         return self.writer.view
+
+    def cached(self, stream: str) -> View:
+        return self.services.views.view(stream)
 
     async def latest(self, streams: Collection[str]) -> dict[str, View]:
         views = await self._read(self.services.views.latest(streams, self._pins))
@@ -107,8 +115,8 @@ class LiveHost:
     def start(self, task: Callable[[], Coroutine[Any, Any, None]]) -> None:
         self.services.start(task)
 
-    def emit(self, record: Record) -> None:
-        self.writer.write(lambda _draft, _now: {self.url: Append([record])}, self.cause)
+    def append(self, build: Callable[[View], list[Record]]) -> "asyncio.Future[CommitResult]":
+        return self.writer.write(lambda draft, _: {self.url: Append(build(draft.view(self.url)))}, self.cause)
 
     def commit(self, proposer: Proposer, *, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
         return WakeCommit(self, proposer, None, urgent).submit()
@@ -232,14 +240,25 @@ def _records(
     if proposal.entry.is_handlers_commit and view.get(FirstWakeDone.TYPE, ONLY) is None:
         own.append(FirstWakeDone().record())
     runtime_rows = [record for record in own if record.type.startswith(RESERVED)]
-    added = bookkeeping(view.apply(runtime_rows) if runtime_rows else view)
+    if runtime_rows:
+        view = view.apply([record for record in runtime_rows if record.type != Outcome.TYPE])
     records = {url: [proposal.entry.record(cause.wake, "note"), *own], **records}
-    for stream, more in added.items():
-        records.setdefault(stream, []).extend(more)
+    for reply in (record for record in runtime_rows if record.type == Outcome.TYPE):
+        # `ctx.reply` buffers only an outcome. The events that end its run depend on the newest view.
+        ending = runs.reply(view, url, reply.key, Outcome.load(reply.data or ""))
+        records[url].remove(reply)
+        _extend(records, ending)
+        view = view.apply(ending[url])
+    _extend(records, bookkeeping(view))
     if records[url][-1].type == ActiveWake.TYPE and not view.size(ActiveWake.TYPE):
         # A new `ActiveWake` row goes first, because recovery reads the journal from that row's offset.
         records[url].insert(0, records[url].pop())
     return records
+
+
+def _extend(records: Records, more: Records) -> None:
+    for stream, added in more.items():
+        records.setdefault(stream, []).extend(added)
 
 
 def _mark_active(cause: Cause, entry: Entry, view: View) -> Records:

@@ -18,7 +18,7 @@ from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.model.urls import type_of
-from entityrt.entities.wake.wakes import Interrupted
+from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, at_once
 from entityrt.log.store import Rest
@@ -129,7 +129,7 @@ class Scheduler:
             self.drop(actor, reason)
 
     def interrupt_all(self) -> None:
-        for actor in self._busy:
+        for actor in list(self._actors.values()):
             actor.interrupt()
 
     def _release(self, actor: Actor, rest: Rest, pause: float = 0.0) -> None:
@@ -229,7 +229,7 @@ class Scheduler:
         for actor, since in self._idle.items():
             if since > cutoff and len(evicted) >= excess:
                 break
-            if not actor.retrying:
+            if not actor.must_stay:
                 evicted.append(actor)
         for actor in evicted:
             self._release(actor, actor.idle_report(release=True))

@@ -18,7 +18,7 @@ from typing_extensions import TypeVar
 
 from entityrt.clock import seconds
 from entityrt.entities.model.options import Retry
-from entityrt.entities.wake.threads import in_thread
+from entityrt.entities.wake.tasks import in_thread
 from entityrt.errors import Fatal, InvalidDefinition, InvalidValue, StepFailed
 from entityrt.flows.context import BlockContext, Frame
 from entityrt.flows.errors import BlockFailed, InvalidInput

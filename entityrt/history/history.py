@@ -174,22 +174,23 @@ class History:
     # Replay
 
     async def replay(
-        self, url: str, *, wake: int | str | None = None, tree: bool = False, pdb: bool = False
+        self, url: str, *, wake: int | str | None = None, tree: bool = False, pdb: bool = False, inputs: bool = True
     ) -> ReplayReport:
         """Run an entity's recorded wakes with the current code, and compare. Nothing is written, and no step is run.
 
         `wake` picks one wake, by its number (from the end, if negative) or a prefix of its id. `tree` adds
         the entity's descendants. `pdb` stops at the handler's first line, and where the handler raises.
+        With `inputs=False`, a step that is given other arguments is no difference.
         """
         info = await find_entity(self._store, url)
         self._require_code(type_of(info.name))
-        replayer = await self._replayer(pdb=pdb)
+        replayer = await self._replayer(pdb=pdb, inputs=inputs)
         if wake is not None:
             return await replayer.wake(info, await find_wake(self._store, info, wake))
         return await replayer.entities(await subtree(self._store, info) if tree else [info], keep=True)
 
     async def replay_all(
-        self, *, type: str | None = None, progress: Callable[[int, int], None] | None = None
+        self, *, type: str | None = None, progress: Callable[[int, int], None] | None = None, inputs: bool = True
     ) -> ReplayReport:
         """Replay every recorded wake, or those of one type. `progress` is called with the events done and the total."""
         if type is not None:
@@ -199,7 +200,7 @@ class History:
         roots = [type_of(info.name) for info in infos if not parent_of(info.name)]
         if roots and self._types.keys().isdisjoint(roots):
             self._require_code(roots[0])
-        return await (await self._replayer()).entities(infos, keep=False, progress=progress)
+        return await (await self._replayer(inputs=inputs)).entities(infos, keep=False, progress=progress)
 
     async def _event_types(self, source: str, names: Collection[str], *, tree: bool) -> set[str]:
         """Return the given names, plus the event type of each collection that has one of those names."""
@@ -216,10 +217,10 @@ class History:
                 f"{', '.join(sorted(self._types)) or 'none'}. Give the registry that defines it (--app)."
             )
 
-    async def _replayer(self, *, pdb: bool = False) -> "Replayer":
+    async def _replayer(self, *, pdb: bool = False, inputs: bool) -> "Replayer":
         from entityrt.history.replay.replayer import Replayer  # Lazy, so that starting a `Runtime` is quick.
 
-        return Replayer(self._store, await self._schemas(), self._settings, pdb=pdb)
+        return Replayer(self._store, await self._schemas(), self._settings, pdb=pdb, inputs=inputs)
 
     async def _schemas(self) -> Schemas:
         return await Schemas(self._store, self._registry).load()

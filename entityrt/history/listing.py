@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from entityrt.entities.model import loading, runs
+from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.records import (
     ActiveWake,
@@ -24,7 +25,6 @@ from entityrt.entities.model.records import (
     Outcome,
     Timer,
     WaitCondition,
-    find_arrival,
 )
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue
@@ -273,7 +273,7 @@ def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
     if view.size(ControlState.TYPE):
         return "paused"
     if active := ActiveWake.get(view):
-        if active.retry_at is not None:
+        if active.retry_at is not None or any(wait.is_retry for wait in active.waits):
             return "retrying"
         if active.waits and _open_waits(view) == list(active.waits):
             return "parked"
@@ -300,4 +300,5 @@ def _open_waits(view: View) -> list[WaitCondition]:
     active = ActiveWake.get(view)
     if active is None:
         return []
-    return [wait for wait in active.waits if not find_arrival(wait, view)]
+    arrivals = Arrivals()
+    return [wait for wait in active.waits if not arrivals.first(wait, view, {active.wake})]

@@ -12,7 +12,16 @@ from urllib.parse import unquote
 
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.journal import COMMIT, HANDLER, OWN, Entry, RecordedRead, scope_of, stem_of
+from entityrt.entities.model.journal import (
+    ATOMIC,
+    COMMIT,
+    HANDLER,
+    OWN,
+    Entry,
+    RecordedRead,
+    escaped_name,
+    scope_of,
+)
 from entityrt.entities.model.records import ActiveWake, Outcome, run_of
 from entityrt.history.causes import Causes
 from entityrt.history.errors import WakeNotFound
@@ -24,8 +33,6 @@ from entityrt.log.store import Store, StreamInfo, Streams, pages
 
 _SHORTEST_ID = 8
 """Digits are taken as a wake's number if they are fewer than this, and otherwise as a prefix of its id."""
-
-ATOMIC = "@atomic"
 
 
 class Journaled(NamedTuple):
@@ -92,7 +99,7 @@ class Trace:
                 self.commits.append(Journaled(entry, event))
                 if entry.kind == "end":
                     self.closed_by = event
-            case Outcome() as outcome:
+            case Outcome(joined=None) as outcome:
                 if event.wake == self.id or (self.closed_by and self.closed_by.txid == event.txid):
                     self.outcome, self.closed_by = outcome, event
             case None if event.op == "delete" and self.closed_by is None:
@@ -207,7 +214,7 @@ async def _writes(reader: LogReader, trace: Trace) -> list[Written]:
 
 def step_name(path: str) -> str:
     """Return a call's name as the code gave it: "fetch" for a step, "@wait:approval" for a wait, or "@atomic"."""
-    return unquote(_escaped_name(path))
+    return unquote(escaped_name(path))
 
 
 def depth_of(path: str) -> int:
@@ -217,24 +224,9 @@ def depth_of(path: str) -> int:
 
 def is_bookkeeping(path: str) -> bool:
     """Whether a call only commits, as `commit` and `atomic` do. Such calls are not shown as steps."""
-    return _escaped_name(path) in (COMMIT, ATOMIC)
+    return escaped_name(path) in (COMMIT, ATOMIC)
 
 
 def trail(path: str) -> str:
     """Name the steps that enclose a scope, as in "checkout > charge"."""
     return " > ".join(step_name(part) for part in path.split("/")[1:] if not is_bookkeeping(part))
-
-
-def call_label(path: str) -> str:
-    """Describe a call in words, such as "step 'fetch'"."""
-    name = step_name(path)
-    if not _escaped_name(path).startswith("@"):
-        return f"step {name!r}"
-    call, _, argument = name.removeprefix("@").partition(":")
-    if call == "wait":
-        return f"wait for {argument!r}"
-    return "wait for a response" if call == "response" else call
-
-
-def _escaped_name(path: str) -> str:
-    return stem_of(path).rpartition("/")[2]

@@ -90,6 +90,7 @@ async def test_a_cancel_stops_a_wake_whose_journal_is_still_being_read(registry,
     async with start() as runtime:
         run = await runtime.send("/desk/a")
         await runtime.idle()
+    async with start() as runtime:
         monkeypatch.setattr(attempts, "_read_journal", read_slowly)
         await runtime.answer("/desk/a", "approval", "yes")
         await gate.reached()

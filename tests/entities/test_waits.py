@@ -5,10 +5,10 @@ import weakref
 import pytest
 
 from entityrt import RunFailed, WaitTimeout
-from tests.parts import ONCE, Gate, Tally, note, notes, until
+from tests.parts import ONCE, Gate, Tally, let_run, note, notes, until
 
 
-async def test_a_parked_wake_holds_no_memory_or_slot_and_other_messages_queue(registry, start):
+async def test_a_parked_wake_holds_no_slot_and_leaves_memory_as_an_idle_entity_does(registry, start):
     contexts, swallowed = [], []
 
     @registry.define("desk", state=Tally, concurrency=1)
@@ -19,11 +19,14 @@ async def test_a_parked_wake_holds_no_memory_or_slot_and_other_messages_queue(re
         except Exception as error:
             swallowed.append(error)
 
-    async with start() as runtime:
+    async with start(max_idle=0) as runtime:
         await runtime.send("/desk/a", "ask")
         await runtime.send("/desk/a", "queued")
         await runtime.call("/desk/b", "free")
         await runtime.idle()
+        while runtime.engine.scheduler.held:
+            await let_run()
+        await let_run()
         gc.collect()
         assert ([context() for context in contexts], await notes(runtime, "/desk/a")) == ([None, None], [])
         await runtime.answer("/desk/a", "approval", "yes")

@@ -7,7 +7,7 @@ import anyio
 import pytest
 
 from entityrt import Fatal, RunFailed, db
-from entityrt.entities.wake.wakes import Wake
+from entityrt.entities.wake.runner import WakeRunner
 from tests.parts import AT_ONCE, ONCE, SHARED, Gate, Tally, Total, note, notes, with_shared
 
 
@@ -65,8 +65,8 @@ async def test_an_answer_that_comes_just_as_the_wake_parks_is_not_lost(registry,
     async def asker(ctx):
         return await ctx.wait_for("word")
 
-    park = Wake._park
-    monkeypatch.setattr(Wake, "_park", lambda wake, *_: wakes.append(wake))
+    park = WakeRunner._park
+    monkeypatch.setattr(WakeRunner, "_park", lambda wake, *_: wakes.append(wake))
     async with start() as runtime:
         run = await runtime.send("/asker/a")
         while not wakes:

@@ -14,7 +14,7 @@ from entityrt.engine.callers import Callers
 from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
 from entityrt.entities.model.records import InboxItem
-from entityrt.entities.wake.timeline import Timeline
+from entityrt.entities.wake.ordering import CallOrder
 from entityrt.log import commits
 from entityrt.state import snapshots, transactions
 from tests.simulation.loop import fix_hash_order
@@ -52,10 +52,10 @@ def lose_the_report(end, records, view, url, *args, **named):
     records.pop(url.rsplit("/", 2)[0], None)
 
 
-def overlook_the_result(proceed, timeline, call):
+def overlook_the_result(proceed, order, call):
     if "@" not in call.step:
-        timeline._wake.journal.results.pop(call.step, None)
-    proceed(timeline, call)
+        order._wake.journal.results.pop(call.step, None)
+    proceed(order, call)
 
 
 def take_the_newest(_, index, view):
@@ -71,7 +71,7 @@ BUGS = [
     Bug("drop the fence", commits, "_refuse", lambda sound, c, *args: sound(replace(c, lease=None), *args), ["stall"]),
     Bug("skip the conflict check", transactions, "_redo", lambda _, write, current: write.data, []),
     Bug("lose a child's completion", runs, "_end_run", lose_the_report, []),
-    Bug("repeat a step", Timeline, "proceed", overlook_the_result, ["crash at a commit"]),
+    Bug("repeat a step", CallOrder, "_proceed", overlook_the_result, ["crash at a commit"]),
     Bug("ignore idempotency keys", Callers, "run_id", lambda sound, *args: sound(*args[:2], None), ["crash"]),
     Bug("take messages out of order", WorkIndex, "next_item", take_the_newest, []),
     Bug("leave rows out of a snapshot", snapshots, "pack", without_marks, ["restart"]),

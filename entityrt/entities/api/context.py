@@ -11,27 +11,27 @@ from zoneinfo import ZoneInfo
 from typing_extensions import TypeVar
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.api import emitting, observing, schedules, sending
+from entityrt.entities.api import messaging, observing, waiting
 from entityrt.entities.api.handles import ChildHandle, EntityHandle
 from entityrt.entities.model.catalog import schema_for
-from entityrt.entities.model.causes import WakeCause
+from entityrt.entities.model.causes import Message, WakeCause
 from entityrt.entities.model.journal import COMMIT
 from entityrt.entities.model.options import OnChange, Retry
 from entityrt.entities.model.records import ONLY, EntityCreated, FirstWakeDone, awaited, message
+from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.schedules import recurrence
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source, db
 from entityrt.entities.model.urls import canonical, parent_of, type_of
 from entityrt.entities.wake import steps, waits
+from entityrt.entities.wake.scope import CallScope
 from entityrt.errors import InvalidValue
 from entityrt.logs import Logger
 from entityrt.state.rows import Binding
 from entityrt.state.schemas import Schema
+from entityrt.state.values import check_name
 
 if TYPE_CHECKING:
     from structlog.typing import FilteringBoundLogger
-
-    from entityrt.entities.model.registry import Registry
-    from entityrt.entities.wake.wakes import Wake
 
 State = TypeVar("State", bound=Schema, default=Any)
 Args = TypeVar("Args", default=dict[str, Any])
@@ -45,11 +45,12 @@ class _Done:
 
 
 class Context(Generic[State, Args]):
-    """One wake's view of the world. All that it changes commits together, or not at all."""
+    """All that a handler can do during one wake. The changes between two commits are stored all or none."""
 
-    def __init__(self, wake: "Wake", cause: WakeCause) -> None:
-        self._wake = wake
-        self._origin = wake.root.transaction.views[wake.url]
+    def __init__(self, root: CallScope, cause: WakeCause) -> None:
+        self._root = root
+        self._wake = wake = root.wake
+        self._origin = root.transaction.views[wake.url]
         self.entity_url: str = wake.url
         self.wake: WakeCause = cause
         """Why the entity is awake."""
@@ -83,7 +84,7 @@ class Context(Generic[State, Args]):
     def pending(self) -> int:
         """How many child runs this run still waits for: with those just started, without the one being reported."""
         wake = self._wake
-        view, children = wake.scope().transaction.view(wake.url), awaited(wake.run_id)
+        view, children = self._root.active().transaction.view(wake.url), awaited(wake.run_id)
         return view.size(children) - (view.get(children, wake.id) is not None)
 
     @property
@@ -92,7 +93,7 @@ class Context(Generic[State, Args]):
         return self._wake.env.settings
 
     @property
-    def registry(self) -> "Registry":
+    def registry(self) -> Registry:
         """The application's definitions."""
         return self._wake.env.catalog.registry
 
@@ -104,7 +105,7 @@ class Context(Generic[State, Args]):
         Deleting or pruning this entity with its dbs spares one that is not `owned`.
         """
         source = db(id, schema)
-        await observing.mkdb(self._wake.scope(), source, exist_ok, owned)
+        await observing.mkdb(self._root.active(), source, exist_ok, owned)
         return await self.observe(source)
 
     @overload
@@ -118,7 +119,7 @@ class Context(Generic[State, Args]):
 
         With `wake`, also subscribe to what others change there, or append to a `stream(name)`, until `unobserve`.
         """
-        scope, catalog = self._wake.scope(), self._wake.env.catalog
+        scope, catalog = self._root.active(), self._wake.env.catalog
         source = as_source(source)
         if isinstance(source, Entity):
             catalog.require(type_of(source.url))
@@ -133,14 +134,14 @@ class Context(Generic[State, Args]):
         else:
             schema = source.schema or catalog.schema(source.url, view)
             kind = ChildHandle if parent_of(source.url) == self.entity_url else EntityHandle
-            handle = kind(self._wake, source.url, source.schema)
+            handle = kind(self._root, source.url, source.schema)
         if wake is not None:
             observing.subscribe(scope, source.stream, schema, wake)
         return handle
 
     def unobserve(self, source: object) -> Awaitable[None]:
         """End the subscription to a db or an entity, if there is one. Awaiting it, as `observe` is, is optional."""
-        observing.unsubscribe(self._wake.scope(), as_source(source).stream)
+        observing.unsubscribe(self._root.active(), as_source(source).stream)
         return _Done()
 
     async def spawn(
@@ -159,18 +160,18 @@ class Context(Generic[State, Args]):
         """
         if not (wake is None or wake == "run_finished" or isinstance(wake, OnChange)):
             raise InvalidValue(f'`wake` must be "run_finished" or an `OnChange(...)`, not {wake!r}.')
-        scope = self._wake.scope()
+        scope = self._root.active()
         first = None
         if initial_message is not None:
             first = message(f"child {id!r}", initial_message, None, sender=self.entity_url)
-        url = await sending.spawn(scope, type, id, args, first, wake == "run_finished", tags)
+        url = await messaging.spawn(scope, type, id, args, first, wake == "run_finished", tags)
         if isinstance(wake, OnChange):
             observing.subscribe(scope, url, self._wake.env.catalog.schema(url, scope.transaction.views[url]), wake)
-        return ChildHandle(self._wake, url)
+        return ChildHandle(self._root, url)
 
     def send(self, url: str, payload: object, *, type: str | None = None, after: Duration | None = None) -> None:
         """Send a message with the next commit. With `after`, it arrives that long after the commit."""
-        sending.send(self._wake.scope(), canonical(url), payload, type, after)
+        messaging.send(self._root.active(), canonical(url), payload, type, after)
 
     def schedule(
         self,
@@ -186,15 +187,15 @@ class Context(Generic[State, Args]):
 
         Setting the same schedule again changes nothing. Setting another under its name replaces it.
         """
-        schedules.schedule(self._wake.scope(), name, payload, recurrence(after, every, cron, tz))
+        observing.schedule(self._root.active(), name, payload, recurrence(after, every, cron, tz))
 
     def unschedule(self, name: str) -> None:
         """End a schedule, if there is one. A message of it that is still in the inbox is dropped."""
-        schedules.unschedule(self._wake.scope(), name)
+        observing.unschedule(self._root.active(), name)
 
     def emit(self, type: str, value: object = None) -> None:
         """Append a progress event to this entity's stream now, whether or not the wake goes on to commit."""
-        emitting.emit(self._wake.scope(), type, value)
+        messaging.emit(self._root.active(), type, value)
 
     # Calls that commit
 
@@ -208,6 +209,7 @@ class Context(Generic[State, Args]):
         retry: Retry | None = None,
         timeout: Duration | None = None,
         pure: bool = False,
+        keep_args: bool = False,
     ) -> T: ...
     @overload
     async def step(
@@ -219,6 +221,7 @@ class Context(Generic[State, Args]):
         retry: Retry | None = None,
         timeout: Duration | None = None,
         pure: bool = False,
+        keep_args: bool = False,
     ) -> T: ...
     @overload
     async def step(
@@ -230,6 +233,7 @@ class Context(Generic[State, Args]):
         retry: Retry | None = None,
         timeout: Duration | None = None,
         pure: bool = False,
+        keep_args: bool = False,
     ) -> T: ...
     async def step(
         self,
@@ -240,49 +244,113 @@ class Context(Generic[State, Args]):
         retry: Retry | None = None,
         timeout: Duration | None = None,
         pure: bool = False,
+        keep_args: bool = False,
     ) -> Any:
         """Do outside work once: commit the effects so far, run `fn(*args)` and record its result.
 
         A plain function runs in a thread. The result comes back as decoded from the record, typed by
         `returns` or `fn`'s annotation. If `fn` still raises after `retry`, this raises `StepFailed`.
         `pure` promises that `fn` reaches the outside only through steps of its own, so a replay may check it.
+        A digest of the arguments is recorded, and with `keep_args`, their values too.
         """
         limit = None if timeout is None else seconds(timeout, "timeout")
-        return await steps.step(self._wake.scope(), name, fn, args, returns, retry or steps.ONCE, limit, pure=pure)
+        options, input = (
+            steps.StepOptions(returns, retry or steps.ONCE, limit, pure),
+            steps.input_of(args, name, keep=keep_args),
+        )
+        return await steps.step(self._root.active(), name, fn, args, input, options)
 
     async def atomic(self, fn: Callable[[], T], *, returns: Any = None) -> T:
         """Run a plain function on the newest rows, serializably, then commit and record its result.
 
         `fn` may run more than once. If it raises, its writes are dropped and the error comes through.
         """
-        return cast("T", await steps.atomic(self._wake.scope(), fn, returns))
+        return cast("T", await steps.atomic(self._root.active(), fn, returns))
 
     async def commit(self) -> None:
         """Make the effects so far durable and visible."""
-        await self._wake.scope().timeline.perform(COMMIT, None)
+        await self._root.active().order.perform(COMMIT, None)
+
+    # Waiting. A wake whose tasks all wait is parked: it holds no slot, and it outlasts a restart.
+
+    async def sleep(self, duration: Duration) -> None:
+        """Wait until this much time has passed on the runtime's clock."""
+        await waiting.sleep(self._root.active(), duration)
+
+    async def receive(self, *types: str, timeout: Duration | None = None) -> Message:
+        """Take the oldest message of these types, or of any type, from the inbox, and wait if there is none.
+
+        The message starts no wake. Its run ends as this run does, or sooner with `reply`. After `timeout` this
+        raises `WaitTimeout`, so `timeout=0` only looks.
+        """
+        return await waiting.receive(self._root.active(), types, timeout)
+
+    def reply(self, message: Message, value: object = None) -> None:
+        """End the run of a received message with this response, at the next commit. Only the first reply counts."""
+        messaging.reply(self._root.active(), message, value)
+
+    @overload
+    async def question(self, prompt: str, *, data: object = None, timeout: Duration | None = None) -> bool: ...
+    @overload
+    async def question(
+        self, prompt: str, *, data: object = None, answer: type[T], timeout: Duration | None = None
+    ) -> T: ...
+    @overload
+    async def question(
+        self, prompt: str, *, data: object = None, answer: Any, timeout: Duration | None = None
+    ) -> Any: ...
+    async def question(
+        self, prompt: str, *, data: object = None, answer: Any = bool, timeout: Duration | None = None
+    ) -> Any:
+        """Ask a person, and return their answer as a value of the type `answer`.
+
+        `Runtime.questions` lists the question with its `data` until `Runtime.answer` is given its id. After
+        `timeout` it closes, and this raises `WaitTimeout`.
+        """
+        return await waiting.question(self._root.active(), prompt, data, answer, timeout)
 
     async def wait_for(self, name: str, *, timeout: Duration | None = None) -> Any:
-        """Park until `Runtime.answer` gives a value for `name`. Raises `WaitTimeout` after `timeout`."""
-        limit = None if timeout is None else seconds(timeout, "timeout")
-        return await waits.wait_for(self._wake.scope(), name, limit)
+        """Wait until `Runtime.answer` gives a value for `name`. Raises `WaitTimeout` after `timeout`."""
+        return await waiting.wait_for(self._root.active(), name, timeout)
 
-    # The same on every replay
+    async def call(
+        self, url: str, payload: object = None, *, type: str | None = None, timeout: Duration | None = None
+    ) -> Any:
+        """Send a message to any entity, and wait for the response of the run that it starts.
+
+        Raises `RunFailed` if that run does not complete, `Deadlock` if that entity is in turn waiting for this one,
+        and `WaitTimeout` after `timeout`.
+        """
+        return await waiting.call(self._root.active(), canonical(url), payload, type, timeout)
+
+    async def first(self, **awaitables: Awaitable[Any]) -> tuple[str, Any]:
+        """Return the name and value of the awaitable that is ready first, by the order in the log.
+
+        The others are cancelled and take nothing: a message stays in the inbox, and a question closes.
+        """
+        return await waits.first(self._root.active(), awaitables)
+
+    # Values that are the same whenever the wake runs again
+
+    def patched(self, name: str) -> bool:
+        """Whether to run new code. It is False while the wake follows a record that was made without this call."""
+        return self._root.active().snapshot.patched(check_name(name, "The name of a patch"))
 
     def now(self) -> datetime:
         """In UTC: when the wake began, or when the last step or wait that has returned ended."""
-        return datetime.fromtimestamp(self._wake.scope().now, UTC)
+        return datetime.fromtimestamp(self._root.active().snapshot.now, UTC)
 
     def uuid(self) -> UUID:
         return UUID(int=self.random.getrandbits(128), version=4)
 
     @property
     def random(self) -> Random:
-        return self._wake.scope().random
+        return self._root.active().random
 
     @property
     def idempotency_key(self) -> str:
         """Names the running step (or outside one, the wake) alike in every attempt, for outside services."""
-        return str(UUID(int=Random(f"key:{self._wake.seed}{self._wake.scope().path}").getrandbits(128), version=4))
+        return str(UUID(int=Random(f"key:{self._wake.seed}{self._root.active().path}").getrandbits(128), version=4))
 
     @cached_property
     def log(self) -> "FilteringBoundLogger":
@@ -290,4 +358,4 @@ class Context(Generic[State, Args]):
         return cast("FilteringBoundLogger", Logger(entity=self.entity_url, wake=self._wake.id))
 
     def _handle(self, schema: type[S], stream: str) -> S:
-        return schema(Binding(stream, partial(self._wake.transaction, stream), writable=True))
+        return schema(Binding(stream, partial(self._root.transaction_for, stream), writable=True))

@@ -1,40 +1,37 @@
 """A handler's handles on other entities."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, cast
+from typing import Any, Generic, cast
 
 from typing_extensions import TypeVar
 
-from entityrt.clock import Duration, seconds
-from entityrt.entities.api import sending
-from entityrt.entities.wake import waits
+from entityrt.clock import Duration
+from entityrt.entities.api import messaging, waiting
+from entityrt.entities.wake.scope import CallScope
 from entityrt.state.rows import Binding
 from entityrt.state.schemas import Schema
-
-if TYPE_CHECKING:
-    from entityrt.entities.wake.wakes import Wake
 
 S = TypeVar("S", bound=Schema, default=Any)
 
 
 class EntityHandle(Generic[S]):
-    """Good until the end of the wake that opened it."""
+    """Reads another entity's state and sends to it. A handle can be used until the wake that opened it ends."""
 
-    def __init__(self, wake: "Wake", url: str, schema: type[Schema] | None = None) -> None:
-        self._wake = wake
+    def __init__(self, root: CallScope, url: str, schema: type[Schema] | None = None) -> None:
+        self._root = root
         self._schema = schema
         self.url = url
 
     @property
     def state(self) -> S:
         """The entity's collections, read-only."""
-        transaction = partial(self._wake.transaction, self.url)
-        schema = self._schema or self._wake.env.catalog.schema(self.url, transaction().views[self.url])
+        transaction = partial(self._root.transaction_for, self.url)
+        schema = self._schema or self._root.wake.env.catalog.schema(self.url, transaction().views[self.url])
         return cast("S", schema(Binding(self.url, transaction, writable=False)))
 
     def send(self, payload: object, *, type: str | None = None, after: Duration | None = None) -> None:
         """Like `ctx.send`, to this entity."""
-        sending.send(self._wake.scope(), self.url, payload, type, after)
+        messaging.send(self._root.active(), self.url, payload, type, after)
 
     def __repr__(self) -> str:
         return f"<handle on {self.url}>"
@@ -44,11 +41,12 @@ class EntityHandle(Generic[S]):
 
 
 class ChildHandle(EntityHandle[S]):
+    """A handle on a child of the running entity."""
+
     async def response(self, *, timeout: Duration | None = None) -> Any:
         """Park until a run that was started in this child ends, and return its response.
 
         Runs are taken oldest first, each in place of its `ChildFinished` wake. Raises `RunFailed` if
         the run did not complete, and `WaitTimeout` after `timeout`.
         """
-        limit = None if timeout is None else seconds(timeout, "timeout")
-        return await waits.response(self._wake.scope(), self.url, limit)
+        return await waiting.response(self._root.active(), self.url, timeout)

@@ -1,22 +1,40 @@
-"""Creating and opening dbs, and subscribing to changes."""
+"""What a handler sets up for later: dbs, subscriptions to changes, and schedules."""
 
+from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
 from pydantic_core import from_json
 
 from entityrt.clock import seconds
-from entityrt.entities.api.own_rows import OwnRow
 from entityrt.entities.model.options import OnChange
-from entityrt.entities.model.records import ONLY, ChangeFilter, DbCreated, Subscription
+from entityrt.entities.model.records import ONLY, ChangeFilter, DbCreated, Recurrence, Subscription, Timer, message
+from entityrt.entities.model.schedules import first_due
 from entityrt.entities.model.sources import Db, Stream
-from entityrt.entities.wake.scopes import Scope
+from entityrt.entities.wake.scope import CallScope
 from entityrt.errors import DbExists, InvalidValue, UnknownCollection
 from entityrt.state.schemas import Collection, Schema, describe, tables_of
 from entityrt.state.transactions import RowId, Write
+from entityrt.state.values import check_name
 
 
-async def mkdb(scope: Scope, source: Db[Any], exist_ok: bool, owned: bool) -> None:
+class _NamedRow:
+    """One of the runtime's rows that a handler sets and removes by name: a schedule or a subscription."""
+
+    def __init__(self, scope: CallScope, type: str, key: str) -> None:
+        self._transaction = scope.transaction
+        self.id = RowId(scope.url, type, key)
+        self.before = scope.transaction.view(scope.url).get(type, key)
+
+    def set(self, data: str, stamp: Callable[[float], str]) -> None:
+        self._transaction.write(Write(self.id, "upsert", data, self.before, lambda _: data, stamp))
+
+    def remove(self) -> None:
+        if self.before is not None:
+            self._transaction.write(Write(self.id, "delete", None, self.before))
+
+
+async def mkdb(scope: CallScope, source: Db[Any], exist_ok: bool, owned: bool) -> None:
     if source.schema is None:
         raise InvalidValue(f"`mkdb` needs a schema for db {source.id!r}.")
     await scope.open(source.stream)
@@ -41,7 +59,7 @@ class Messages(Schema):
     messages = Collection(type=Stream.MESSAGE)
 
 
-def subscribe(scope: Scope, stream: str, schema: type[Schema], on: OnChange) -> None:
+def subscribe(scope: CallScope, stream: str, schema: type[Schema], on: OnChange) -> None:
     if not isinstance(on, OnChange):
         raise InvalidValue(f"`wake` must be an `OnChange(...)` here, not {on!r}.")
     tables = tables_of(schema)
@@ -51,9 +69,9 @@ def subscribe(scope: Scope, stream: str, schema: type[Schema], on: OnChange) -> 
     only_named = on.collections is not None or schema is Messages
     interest = ChangeFilter(names, only_named, None if on.ops is None else tuple(sorted(on.ops)))
     timeout = None if on.timeout is None else seconds(on.timeout, "timeout")
-    wanted = Subscription(interest, scope.offsets[stream], seconds(on.debounce or 0, "debounce"), timeout)
+    wanted = Subscription(interest, scope.snapshot.offsets[stream], seconds(on.debounce or 0, "debounce"), timeout)
 
-    row = OwnRow(scope, Subscription.TYPE, stream)
+    row = _NamedRow(scope, Subscription.TYPE, stream)
     if row.before is not None:
         old = Subscription.load(row.before)
         wanted = replace(wanted, cursor=old.cursor, raised=old.raised)
@@ -66,5 +84,29 @@ def subscribe(scope: Scope, stream: str, schema: type[Schema], on: OnChange) -> 
     row.set(wanted.dump(), stamp)
 
 
-def unsubscribe(scope: Scope, stream: str) -> None:
-    OwnRow(scope, Subscription.TYPE, stream).remove()
+def unsubscribe(scope: CallScope, stream: str) -> None:
+    _NamedRow(scope, Subscription.TYPE, stream).remove()
+
+
+def schedule(scope: CallScope, name: str, payload: object, recurrence: Recurrence) -> None:
+    wake = scope.wake
+    row = _schedule_row(scope, name)
+    timer = Timer(message(wake.url, payload, name, sender=wake.url, schedule=row.id.key), recurrence=recurrence)
+    if row.before is not None:
+        old = Timer.load(row.before)
+        is_spent = old.due is None and old.raised == wake.id
+        if (old.mail, old.recurrence) == (timer.mail, recurrence) and not is_spent:
+            return
+
+    def stamp(now: float) -> str:
+        return replace(timer, due=first_due(recurrence, now)).dump()
+
+    row.set(timer.dump(), stamp)
+
+
+def unschedule(scope: CallScope, name: str) -> None:
+    _schedule_row(scope, name).remove()
+
+
+def _schedule_row(scope: CallScope, name: str) -> _NamedRow:
+    return _NamedRow(scope, Timer.TYPE, Timer.SCHEDULE + check_name(name, "A schedule's name"))

@@ -1,6 +1,6 @@
 """Why an entity is awake: the values of `ctx.wake`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from entityrt.entities.model.sources import Source
@@ -28,6 +28,8 @@ class Message(_Cause):
     """What the sender passed as `type`, or the name of the schedule that sent it."""
     sender: str | None = None
     """The sending entity's URL, or None from outside."""
+    id: str | None = field(default=None, compare=False, repr=False, kw_only=True)
+    """The id of the run that the message started."""
 
 
 @dataclass(frozen=True, slots=True)

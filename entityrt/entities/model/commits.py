@@ -6,12 +6,22 @@ entity due for work, and which streams the entity starts or stops watching.
 
 from collections.abc import Mapping
 
-from entityrt.entities.model.records import Answer, CancelRequest, ControlState, InboxItem, Subscription, Timer
+from entityrt.entities.model.records import (
+    ActiveWake,
+    Answer,
+    CancelRequest,
+    ControlState,
+    InboxItem,
+    Subscription,
+    Timer,
+)
 from entityrt.entities.model.urls import is_url, type_of
 from entityrt.log.commits import Append, at_once
 from entityrt.log.events import Record
 
-_SCHEDULING = frozenset(kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription))
+_SCHEDULING = frozenset(
+    kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription, ActiveWake)
+)
 
 
 def appends(records: Mapping[str, list[Record]], now: float) -> dict[str, Append]:
@@ -37,4 +47,8 @@ def _append(stream: str, records: list[Record], now: float) -> Append:
 def _due(record: Record, now: float) -> float | None:
     if record.data is None:
         return at_once(now) if record.type == ControlState.TYPE else None
+    if record.type == ActiveWake.TYPE:
+        # A parked wake can go on by itself, with no arrival. From then on a crash must leave it due.
+        active = ActiveWake.load(record.data) if record.op == "update" else None
+        return at_once(now) if active and not active.waits and active.retry_at is None else None
     return Timer.load(record.data).due if record.type == Timer.TYPE else at_once(now)

@@ -1,6 +1,5 @@
-"""Exceptions as data."""
+"""`Failure`: an exception in the form in which it is stored, with a traceback of the application's frames."""
 
-import asyncio
 import contextlib
 import os
 from dataclasses import dataclass
@@ -12,11 +11,12 @@ from entityrt.errors import EntityRTError, Fatal, StepFailed, full_name
 from entityrt.limits import MAX_ERROR_LENGTH
 
 _MACHINERY = (f"{Path(__file__).parents[2]}{os.sep}", contextlib.__file__)
+_PYTHON = os.path.dirname(contextlib.__file__)
 
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """An exception, as much of it as can be stored."""
+    """The parts of an exception that can be stored."""
 
     type: str
     message: str
@@ -28,7 +28,7 @@ class Failure:
     """Whether the runtime stopped the code, for a timeout or a conflict, so that the code itself raised nothing."""
 
     @classmethod
-    def of(cls, error: BaseException) -> Self:
+    def of(cls, error: BaseException, *, imposed: bool = False) -> Self:
         raised = error
         while isinstance(error, BaseExceptionGroup):
             error = next(filter(_is_fatal, error.exceptions), error.exceptions[0])
@@ -42,7 +42,9 @@ class Failure:
             message = str(error)
         except Exception:
             message = "(its message could not be printed)"
-        return cls(type(error).__name__, _storable(message), _storable(trace), _is_fatal(error), _classes(error))
+        return cls(
+            type(error).__name__, _storable(message), _storable(trace), _is_fatal(error), _classes(error), imposed
+        )
 
     @property
     def is_conflict(self) -> bool:
@@ -55,12 +57,9 @@ class Failure:
         return f"{self.type}: {self.message}" if self.message else self.type
 
 
-def is_unwinding(error: BaseException) -> bool:
-    """Whether the task or the process is being stopped. Anything else, `sys.exit` too, is the code's own failure."""
-    if isinstance(error, asyncio.CancelledError):
-        task = asyncio.current_task()
-        return task is None or task.cancelling() > 0  # Or else it only awaited something that was cancelled.
-    return isinstance(error, KeyboardInterrupt | GeneratorExit)
+def is_application_file(filename: str) -> bool:
+    """Whether code is the application's own, and neither entityrt's, Python's nor an installed library's."""
+    return not filename.startswith((*_MACHINERY, _PYTHON, "<frozen")) and "site-packages" not in filename
 
 
 def _classes(error: BaseException) -> tuple[str, ...]:

@@ -1,22 +1,26 @@
-"""A wake's journal: what it has committed so far, in the form that running it again needs.
+"""A wake's journal: what the wake has committed so far, in the form that recovery needs.
 
-Every commit of a wake carries one entry. The handler and each step's body are scopes, named by a
-path: "" for the handler, "/fetch#0" for its first step called "fetch", "/fetch#0/parse#1" inside that.
+Every commit of a wake carries one entry. The handler and each step's body are scopes, and each is named by a path:
+"" for the handler, "/fetch#0" for its first step called "fetch", and "/fetch#0/parse#1" for the second "parse" in that.
+The runtime's own calls have names that start with "@".
 """
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
+from urllib.parse import unquote
 
+import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.records import StoredValue, digest
+from entityrt.entities.model.records import Outcome, StoredValue, digest
 from entityrt.log.events import Event
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import Write
+from entityrt.state.values import check_name
 
 HANDLER = ""
 OWN = ""
@@ -24,17 +28,27 @@ OWN = ""
 
 COMMIT = "@commit"
 """The name of the call that only commits, and so is its own result."""
+ATOMIC = "@atomic"
+
+MAIN_TASK = ""
+NEW_TASK = "+"
+
+Rank = tuple[int, float]
+"""A place in the log: an offset, and for a deadline that passed just after it, that deadline."""
+
+_ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "%/#@"})
+_LABELS = {"response": "wait for a response", "call": "call", "receive": "wait for a message"}
 
 
 class Effect(Struct, frozen=True, array_like=True):
-    """A write, as far as is needed to recognise it."""
+    """As much of a write as recovery needs to recognise it."""
 
     verb: str
     stream: str
     type: str
     key: str
     digest: str
-    """Of the value that the code meant to write, which a race may have turned into another."""
+    """A digest of the value that the code meant to write. After a race, the stored value may be another."""
 
     @classmethod
     def of(cls, write: Write, url: str) -> Self:
@@ -46,33 +60,35 @@ class Effect(Struct, frozen=True, array_like=True):
         return self.verb, self.stream, self.type, self.key
 
     def __str__(self) -> str:
+        if self.type == Outcome.TYPE:
+            return "a reply"
         if self.verb == "post":
             return f"{'spawn' if self.type == f'{RESERVED}entity' else 'send to'} {self.stream or 'itself'}"
         return f"{self.verb} {self.type} {self.key!r}{f' in {self.stream}' if self.stream else ''}"
 
 
 class RecordedRead(Struct, frozen=True, omit_defaults=True):
-    """A scope's handles moving to other offsets: as a result is delivered, or as one is opened."""
+    """A move of a scope's views to newer offsets, made when a result is delivered or a stream is opened."""
 
     step: str | None = None
     """The step whose result was delivered."""
     reads: dict[str, int] = {}
-    """The offsets that differ from the scope's last look."""
+    """The offsets that differ from the scope's last read."""
     opened: str | None = None
     """The stream that one of several tasks had waited to open."""
 
 
 class Entry(StoredValue, frozen=True):
-    """A note keyed by the wake's id. It comes ahead of the effects that commit with it."""
+    """One commit of a wake. The event's key is the wake's id, and it comes before the effects that commit with it."""
 
     TYPE = f"{RESERVED}journal"
     kind: Literal["start", "result", "failure", "end", "emit"]
-    """`scope` starts `step`; the step `scope` ends; an attempt at `scope` fails; the handler returns; an
-    attempt at `scope` begins to emit."""
+    """ "start": `scope` starts the call `step`. "result": the call `scope` has ended. "failure": an attempt at `scope`
+    has failed. "end": the handler has returned. "emit": an attempt at `scope` has begun to emit."""
     scope: str = HANDLER
     step: str = ""
     looks: tuple[RecordedRead, ...] = ()
-    """The scope's looks since its last entry."""
+    """The scope's reads since its last entry."""
     effects: tuple[Effect, ...] = ()
     began: float | None = None
     """On the wake's first entry: its first `ctx.now()`."""
@@ -80,17 +96,27 @@ class Entry(StoredValue, frozen=True):
     """On the wake's first entry: what its ids and idempotency keys are drawn from. Format 1 used the wake's id."""
     time: float = 0.0
     branch: str = ""
-    """Which task made the call: "" for the scope's own, "+" for a new one, else that task's first step."""
+    """Which task made the call: `MAIN_TASK`, `NEW_TASK`, or else the path of that task's first call."""
     forked: bool = False
     """Whether several tasks had used the scope, so that their order may vary."""
     gap: float = 0
-    """Seconds since the scope's last start or delivery, which tells a replay how long to wait for it."""
+    """Seconds since the scope's last start or delivery, which tells recovery how long to wait for this start."""
     attempt: int = 0
     """On a failure or an emit: the attempt at `scope` that it has used up."""
     value: Any = None
     error: Failure | None = None
     forget: tuple[str, ...] = ()
     """Failed steps whose failure escaped the scope, and which its next attempt runs again."""
+    input: str = ""
+    """On a start: a digest of the call's arguments, if JSON can hold any of them."""
+    args: Any = None
+    """On a start: those arguments, if they were to be kept."""
+    patches: dict[str, int] = msgspec.field(default_factory=dict)
+    """For each name for which `ctx.patched` has begun to return True: how many calls returned False before."""
+    retry_at: float | None = None
+    """On a step's failure: when its next attempt is due."""
+    rank: Rank | None = None
+    """On the result of a wait in a race: where its arrival stands in the log. It is delivered in that place."""
 
     @property
     def is_commit_call(self) -> bool:
@@ -98,7 +124,7 @@ class Entry(StoredValue, frozen=True):
 
     @property
     def is_handlers_commit(self) -> bool:
-        """Whether it ends `first_wake`. A failure does not, nor does a bare note that a step began."""
+        """Whether it ends `first_wake`. A failure does not, nor does a start that has no effects."""
         if self.kind == "start":
             return bool(self.effects) or self.is_commit_call
         return self.error is None and self.kind != "emit"
@@ -116,14 +142,34 @@ def scope_of(step: str) -> str:
     return step.rpartition("/")[0]
 
 
+def escape(name: str, what: str) -> str:
+    """A user's name for a call, in a form that cannot be mistaken for a path or for one of the runtime's calls."""
+    return check_name(name, what).translate(_ESCAPES)
+
+
+def escaped_name(path: str) -> str:
+    """The last name in a path, without its occurrence."""
+    return stem_of(path).rpartition("/")[2]
+
+
+def call_label(path: str) -> str:
+    """Describe a call in words, such as "step 'fetch'"."""
+    name = escaped_name(path)
+    if not name.startswith("@"):
+        return f"step {unquote(name)!r}"
+    call, _, argument = name.removeprefix("@").partition(":")
+    return f"wait for {unquote(argument)!r}" if call == "wait" else _LABELS.get(call, call)
+
+
 @dataclass(slots=True)
 class ScopeJournal:
     """What one scope has committed."""
 
     moves: list[Move] = field(default_factory=list)
-    """Its starts and looks, in the order that a replay must follow. The last is a start."""
+    """Its starts and reads, in the order that recovery must follow. The last is a start."""
     loose: dict[str, Entry] = field(default_factory=dict)
-    """Starts that followed from a forgotten failure. If they come again they are not repeated."""
+    """Starts that may have followed from a forgotten failure. The code need not repeat them, but if it does, they are
+    answered from the journal."""
     started: Counter[str] = field(default_factory=Counter)
     """How many occurrences of each stem are taken."""
 
@@ -138,9 +184,10 @@ class ScopeJournal:
         self.started[stem] = max(self.started[stem], int(occurrence) + 1)
 
     def forget(self, step: str) -> None:
-        """Take out a failure's delivery, and loosen all that may have followed from it.
+        """Remove a failure's delivery, and make loose all the starts that may have followed from it.
 
-        Only the branches that were busy with another step at the time are known not to have.
+        A task that was waiting for another step at the time did not see the failure, so its later starts stay. That
+        holds only once its step was delivered. Before that, it can start a call only because it was cancelled.
         """
         at = next(
             (i for i, move in enumerate(self.moves) if isinstance(move, RecordedRead) and move.step == step), None
@@ -149,18 +196,22 @@ class ScopeJournal:
             return
         delivered = {move.step for move in self.moves[: at + 1] if isinstance(move, RecordedRead)}
         busy = {
-            start.step if start.branch == "+" else start.branch
+            start.step if start.branch == NEW_TASK else start.branch: start.step
             for start in self.moves[:at]
-            if isinstance(start, Entry) and start.step not in delivered
-        } - {""}
+            if isinstance(start, Entry) and start.step not in delivered and start.branch != MAIN_TASK
+        }
         dropped = {step}
         kept = self.moves[:at]
         for move in self.moves[at:]:
             if isinstance(move, RecordedRead):
                 kept.append(replace(move, step=None) if move.step in dropped else move)
-            elif move.branch in busy:
+                if move.step not in dropped:
+                    delivered.add(move.step)
+            elif move.branch in busy and busy[move.branch] in delivered:
                 kept.append(move)
+                busy[move.branch] = move.step
             else:
+                busy.pop(move.branch, None)
                 dropped.add(move.step)
                 self.loose[move.step] = move
         while kept and isinstance(kept[-1], RecordedRead):
@@ -169,13 +220,15 @@ class ScopeJournal:
 
 
 class StoredEntry(Struct, frozen=True):
-    """How a call ended, and the offset of the entry that says so."""
+    """An entry, and its offset in the entity's stream."""
 
     offset: int
     entry: Entry
 
 
 class Journal:
+    """A wake's entries, indexed by scope."""
+
     def __init__(self, entries: Iterable[StoredEntry] = ()) -> None:
         self.origin: int | None = None
         """The offset of the entity's own state as the wake first saw it. None until an entry commits."""
@@ -185,8 +238,12 @@ class Journal:
         """The handler's failed attempts."""
         self.attempts: dict[str, int] = {}
         """By scope, the last attempt that left a trace."""
-        self.scripts: dict[str, ScopeJournal] = {}
+        self.scopes: dict[str, ScopeJournal] = {}
         self.results: dict[str, StoredEntry] = {}
+        self.step_failures: dict[str, list[Entry]] = {}
+        """By step, its failed attempts so far. A step that has its result is not here."""
+        self.patches: dict[tuple[str, str], int] = {}
+        """By scope and name, as in `Entry.patches`."""
         for result in entries:
             self.add(result)
 
@@ -205,13 +262,18 @@ class Journal:
         if entry.attempt:
             self.attempts[entry.scope] = entry.attempt
         if entry.kind == "start":
-            self.scripts.setdefault(entry.scope, ScopeJournal()).add(entry)
+            self.scopes.setdefault(entry.scope, ScopeJournal()).add(entry)
             if entry.is_commit_call:
                 self.results[entry.step] = result
         elif entry.kind == "result":
             self.results[entry.scope] = result
+            self.step_failures.pop(entry.scope, None)
         elif entry.kind == "failure" and entry.scope == HANDLER:
             self.failures += 1
+        elif entry.kind == "failure":
+            self.step_failures.setdefault(entry.scope, []).append(entry)
+        for name, calls in entry.patches.items():
+            self.patches.setdefault((entry.scope, name), calls)
         for step in entry.forget:
             self.results.pop(step, None)
-            self.scripts[scope_of(step)].forget(step)
+            self.scopes[scope_of(step)].forget(step)

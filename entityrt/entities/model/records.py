@@ -5,7 +5,8 @@ covers them together with the handler's rows, and one snapshot loads them all.
 """
 
 import hashlib
-from collections.abc import Callable, Container, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
@@ -17,6 +18,7 @@ from entityrt.entities.model.causes import Status
 from entityrt.entities.model.failures import Failure
 from entityrt.errors import DamagedStore, RunFailed
 from entityrt.log.events import Event, Op, Operation, Record
+from entityrt.log.questions import QUESTION
 from entityrt.log.structs import Value
 from entityrt.state.large_values import LARGE, collector_paused
 from entityrt.state.schemas import RESERVED
@@ -27,6 +29,7 @@ ONLY = "self"
 """The key in a collection that has a single row."""
 
 
+_QUESTION_ID = re.compile("q_[0-9a-f]{20}")
 _ENCODER = Encoder(enc_hook=to_jsonable_python)  # The hook takes subclasses of `str` and the like.
 _decoder: Callable[[Any], Decoder[Any]] = cache(Decoder)
 
@@ -99,6 +102,8 @@ class Outcome(StoredValue, frozen=True):
     status: Status
     response: Any = None
     error: Failure | None = None
+    joined: str | None = None
+    """For a message that `ctx.receive` took: the run that took it."""
 
 
 class ChangeFilter(Value, frozen=True, omit_defaults=True):
@@ -147,6 +152,8 @@ class InboxItem(StoredValue, frozen=True):
     """The failed run whose mail this is a copy of."""
     respawns: SpawnTree | None = None
     """In a retried run or a run below one, the children that a spawn starts again."""
+    caller: str | None = None
+    """For a message from `ctx.call`: the entity to report to, in place of the parent."""
 
 
 class Recurrence(Value, frozen=True, omit_defaults=True):
@@ -203,6 +210,10 @@ class OpenRun(StoredValue, frozen=True):
     """A digest of the payload that started it."""
     respawns: SpawnTree | None = None
     """As in the inbox item that started it."""
+    caller: str | None = None
+    """As in the inbox item that started it."""
+    joined: str | None = None
+    """For a message that `ctx.receive` took: the run that took it, and with which it ends."""
 
 
 def awaited(run: str) -> str:
@@ -215,12 +226,45 @@ def asked(run: str) -> str:
     return f"{RESERVED}asked:{run}"
 
 
+def received(run: str) -> str:
+    """The collection that lists, by their keys, the messages which a run has received and not replied to."""
+    return f"{RESERVED}received:{run}"
+
+
 class WaitCondition(Value, frozen=True, omit_defaults=True):
-    """What a parked wake waits for: an answer by name, or a child's run."""
+    """What ends a wait: an arrival of one kind, or the deadline. With no kind, the wait is a sleep."""
 
     name: str | None = None
+    """An answer under this name."""
     child_run: str | None = None
+    """The report of this run of another entity."""
     deadline: float | None = None
+    question: str | None = None
+    """The answer to the question with this id."""
+    types: tuple[str, ...] | None = None
+    """A message of one of these types, or if there are none, of any."""
+    reports_after: int | None = None
+    """Any report after this offset. It stands for a long list of waits for `child_run`."""
+    until_resumed: bool = False
+    """The end of an operator's pause."""
+    is_retry: bool = False
+    """Whether the deadline is that of a step's next attempt."""
+    in_memory: bool = False
+    """Whether the deadline is that of an asyncio timeout, which can fire only while the wake is in memory."""
+
+
+class OpenQuestion(StoredValue, frozen=True):
+    """A question that waits for its answer, keyed by its id."""
+
+    TYPE = QUESTION
+    prompt: str
+    data: Any = None
+    schema: dict[str, Any] = field(default_factory=dict)
+    """The JSON Schema of an answer."""
+    deadline: float | None = None
+    name: str | None = None
+    """For a `wait_for`: its name, by which it can be answered too."""
+    run: str = ""
 
 
 class ActiveWake(StoredValue, frozen=True):
@@ -238,11 +282,13 @@ class ActiveWake(StoredValue, frozen=True):
 
 
 class Answer(StoredValue, frozen=True):
-    """A reply from outside, kept until a `wait_for` of that name takes it."""
+    """An answer from outside, kept until a wait takes it. `name` is a question's id, or the name of a `wait_for`."""
 
     TYPE = f"{RESERVED}answer"
     name: str
     value: Any = None
+    by: str | None = None
+    """Who gave it."""
 
 
 class CancelRequest(StoredValue, frozen=True):
@@ -293,14 +339,13 @@ def concerns(interest: ChangeFilter, event: Event, observer: str) -> bool:
     )
 
 
-def find_arrival(wait: WaitCondition, view: View, taken: Container[str] = ()) -> str | None:
-    """The key of the answer or report that would end a wait."""
-    if wait.child_run is not None:
-        report = view.get(InboxItem.TYPE, wait.child_run)
-        return wait.child_run if report is not None and wait.child_run not in taken else None
-    return next(
-        (key for key, answer in Answer.all(view).items() if answer.name == wait.name and key not in taken), None
-    )
+def question_id(url: str, seed: str, step: str) -> str:
+    """The id of the question that a wake's call asks. It is the same in every execution of the wake."""
+    return "q_" + digest(f"{url}\n{seed}\n{step}", 10)
+
+
+def is_question_id(name: str) -> bool:
+    return _QUESTION_ID.fullmatch(name) is not None
 
 
 def response_of(url: str, run: str, outcome: Outcome) -> Any:

@@ -5,17 +5,21 @@ child run that it waits for. It ends with an `Outcome`, which is also reported t
 """
 
 from collections.abc import Iterator
+from typing import Any
 
+from msgspec.structs import replace
 from pydantic_core import from_json
 
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import (
     ActiveWake,
+    Answer,
     CancelRequest,
     Child,
     ControlState,
     EntityCreated,
     InboxItem,
+    OpenQuestion,
     OpenRun,
     Outcome,
     StoredValue,
@@ -24,6 +28,8 @@ from entityrt.entities.model.records import (
     asked,
     awaited,
     digest,
+    is_question_id,
+    received,
     run_of,
 )
 from entityrt.entities.model.urls import parent_of
@@ -87,8 +93,37 @@ def settle(view: View, url: str, id: str, item: InboxItem, outcome: Outcome | No
     if outcome is not None:
         _end_run(records, view, url, run_id, outcome, OpenRun.get(view, run_id) or item, reported=id)
     elif item.kind != "child":
-        message = digest(dumps(item.payload), 16) if item.kind == "message" else None
-        records[url].append(OpenRun(item.parent_run, item.keyed, message, item.respawns).record(run_id))
+        records[url].append(_open_run(item).record(run_id))
+    return records
+
+
+def take_arrival(view: View, run_id: str, type: str, key: str) -> tuple[Any, list[Record]]:
+    """Return the value that a wait gets from an answer, a report or a message, and the events that take it."""
+    if type == Answer.TYPE:
+        answer = Answer.get(view, key)
+        assert answer is not None
+        return answer.value, [Answer.removal(key)]
+    item = InboxItem.get(view, key)
+    assert item is not None
+    records = _remove_item(view, key, item)
+    if item.outcome:
+        records += [Record(rows, key, "delete") for rows in (awaited(run_id), asked(run_id)) if view.get(rows, key)]
+        return from_json(item.outcome.dump()), records
+    records += [_open_run(item, joined=run_id).record(key), Record(received(run_id), key, "insert", "true")]
+    return {"payload": item.payload, "type": item.type, "sender": item.sender, "id": key}, records
+
+
+def reporter(view: View, run: str) -> str | None:
+    """Return the URL of the entity whose report of a run is in the inbox."""
+    item = InboxItem.get(view, run)
+    return item.sender if item else None
+
+
+def reply(view: View, url: str, run_id: str, outcome: Outcome) -> Records:
+    """Return the events that end the run of a received message. There are none if it has ended."""
+    records: Records = {url: []}
+    if (run := OpenRun.get(view, run_id)) and run.joined:
+        _end_run(records, view, url, run_id, outcome, run)
     return records
 
 
@@ -150,10 +185,18 @@ def wind_up(view: View, url: str, reason: str) -> Iterator[Records]:
                 yield records
 
 
+def _open_run(item: InboxItem, joined: str | None = None) -> OpenRun:
+    message = digest(dumps(item.payload), 16) if item.kind == "message" else None
+    return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined)
+
+
 def _remove_item(view: View, id: str, item: InboxItem) -> list[Record]:
     records = [InboxItem.removal(id)]
     if view.size(ActiveWake.TYPE) and (active := ActiveWake.get(view)) and active.wake == id:
         records.append(ActiveWake.removal())
+        # The wake's questions close with it, and no other wake can take the answers to them.
+        records += [OpenQuestion.removal(key) for key, _ in view.rows(OpenQuestion.TYPE)]
+        records += [Answer.removal(key) for key, _ in view.rows(Answer.TYPE) if is_question_id(key)]
     if item.schedule and (timer := Timer.get(view, item.schedule)) and timer.due is None and timer.raised == id:
         records.append(Timer.removal(item.schedule))
     return records
@@ -177,10 +220,16 @@ def _end_run(
                 if outcome.status != "completed":
                     request = CancelRequest("cancel", child_run, f"the run of {url} that waited for it ended")
                     records.setdefault(from_json(child), []).append(request.record(f"cancel:{child_run}"))
+    for message, _ in view.rows(received(run_id)) if view.size(received(run_id)) else ():
+        if joined := OpenRun.get(view, message):
+            _end_run(records, view, url, message, outcome, joined)
     if isinstance(origin, OpenRun):
         own.append(OpenRun.removal(run_id))
+        if origin.joined:
+            own.append(Record(received(origin.joined), run_id, "delete"))
+            outcome = replace(outcome, joined=origin.joined)
     needs_mark = origin.keyed or outcome.status != "completed"
     own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, run_id) if needs_mark else None))
-    if origin.parent_run and (parent := parent_of(url)):
+    if origin.parent_run and (waiter := origin.caller or parent_of(url)):
         report = InboxItem("child", sender=url, parent_run=origin.parent_run, outcome=outcome)
-        records[parent] = [report.record(run_id)]
+        records.setdefault(waiter, []).append(report.record(run_id))

@@ -1,14 +1,15 @@
-"""What a wake needs from the world. The engine provides it live; history can provide it from the past."""
+"""What a wake needs from the world. The engine provides it live, and a replay provides it from the log."""
 
 import asyncio
 from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Protocol
 
 from msgspec import Struct
 
 from entityrt.clock import Clock
+from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.catalog import Catalog
 from entityrt.entities.model.journal import Entry, StoredEntry
 from entityrt.log.events import Event, Record
@@ -24,6 +25,8 @@ class Environment:
     clock: Clock
     random: Random
     settings: Mapping[str, Any]
+    answer_checks: dict[str, Callable[[object], object]] = field(default_factory=dict)
+    """By id, for each question that is open in this process: what refuses an answer that does not fit its type."""
 
     def new_id(self) -> str:
         return f"{self.random.getrandbits(80):020x}"
@@ -35,11 +38,11 @@ class Proposal(Struct, frozen=True):
     entry: Entry
     writes: Sequence[Write] = ()
     guards: Collection[str] = ()
-    """Streams that were only read, yet must not have moved when it lands."""
+    """Streams that were only read, but must not have grown by the time that the commit lands."""
 
 
 Proposer = Callable[[Callable[[str], View]], Proposal]
-"""Makes a proposal, given the newest view of any stream that the wake has open. It may be asked again."""
+"""Makes a proposal from the newest views of the streams that the wake has open. It may be called more than once."""
 
 
 class Host(Protocol):
@@ -47,11 +50,18 @@ class Host(Protocol):
     def view(self) -> View:
         """The entity's own stream, with all that its wakes have committed."""
 
+    @property
+    def arrivals(self) -> Arrivals:
+        """The index of the answers and messages in `view`."""
+
+    def cached(self, stream: str) -> View:
+        """The newest view that this process has of a stream which the wake has opened, without asking the store."""
+
     async def latest(self, streams: Collection[str]) -> dict[str, View]:
-        """Views of one moment that includes all that is durable."""
+        """Views of these streams at one moment, which comes after every commit that is durable now."""
 
     async def before(self, stream: str, offsets: Mapping[str, int]) -> View:
-        """The stream as it stood just before the first of some others moved past its offset."""
+        """The stream as it stood just before any of the streams in `offsets` grew past its offset there."""
 
     async def views_at(self, stream: str, offsets: Collection[int]) -> dict[int, View]: ...
 
@@ -65,8 +75,8 @@ class Host(Protocol):
         A commit that is not urgent may wait a moment to share the fsync of the next one.
         """
 
-    def emit(self, record: Record) -> None:
-        """Append to the entity's stream outside any transaction, ahead of later commits."""
+    def append(self, build: Callable[[View], list[Record]]) -> "asyncio.Future[Any]":
+        """Queue a write to the entity's stream that is no part of the journal. `build` gets the newest view."""
 
     def start(self, task: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run a task that the handler cannot cancel."""

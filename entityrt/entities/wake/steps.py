@@ -4,23 +4,24 @@ import asyncio
 import contextvars
 import inspect
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import msgspec
 from msgspec.structs import replace
-from pydantic import PydanticUserError, ValidationError
+from pydantic import BaseModel, PydanticUserError, ValidationError
 from pydantic_core import from_json
 
-from entityrt.clock import sleep_until
-from entityrt.entities.model.failures import Failure, is_unwinding
-from entityrt.entities.model.journal import StoredEntry
+from entityrt.entities.model.failures import Failure
+from entityrt.entities.model.journal import ATOMIC, StoredEntry, escape
 from entityrt.entities.model.options import Retry
-from entityrt.entities.model.records import ControlState, WaitCondition
-from entityrt.entities.wake.calls import Call
+from entityrt.entities.model.records import digest
 from entityrt.entities.wake.host import Proposal
-from entityrt.entities.wake.scopes import Scope
-from entityrt.entities.wake.threads import in_thread
-from entityrt.entities.wake.unwinding import Unwinder
+from entityrt.entities.wake.recovery import NO_INPUT, Call, CallInput
+from entityrt.entities.wake.scope import CallScope, Raised, Returned, ScopeEnding
+from entityrt.entities.wake.tasks import in_thread
+from entityrt.entities.wake.waits import wait_for_retry, wait_while_paused
 from entityrt.errors import (
     InvalidDefinition,
     InvalidValue,
@@ -32,20 +33,24 @@ from entityrt.errors import (
 )
 from entityrt.state.annotations import return_type
 from entityrt.state.transactions import Conflict
-from entityrt.state.values import Codec, check_name, codec, dumps, explain, plain
+from entityrt.state.values import Codec, codec, dumps, explain, plain
 from entityrt.state.views import View
 
 ONCE = Retry(attempts=1)
-_ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "%/#@"})
+
+Body = Callable[[], Awaitable[Any]]
 
 
-def escape(name: str, what: str) -> str:
-    """A user's name for a call, in a form that cannot be mistaken for a path or a built-in call."""
-    return check_name(name, what).translate(_ESCAPES)
+@dataclass(frozen=True, slots=True)
+class StepOptions:
+    returns: Any = None
+    retry: Retry = ONCE
+    timeout: float | None = None
+    pure: bool = False
 
 
 class ResultType:
-    """A result's trip to the record and back: typed by `returns` or the annotation, else as plain JSON."""
+    """Turns a result into JSON and back: by `returns` or the function's annotation, or else as plain JSON."""
 
     def __init__(self, fn: Callable[..., Any], returns: Any, what: str) -> None:
         self._what = what
@@ -72,16 +77,42 @@ class ResultType:
             raise InvalidValue(f"{self._what}, as recorded, no longer fits its type: {explain(error)}.") from error
 
 
+# Inputs
+
+
+def _as_json(value: object) -> Any:
+    """What msgspec cannot encode by itself. A model is not dumped, because that could use up an iterator in it."""
+    if isinstance(value, BaseModel):
+        return dict(value)
+    if as_json := getattr(type(value), "__entityrt_json__", None):
+        return as_json(value)
+    if isinstance(value, str):
+        return str.__str__(value)
+    raise TypeError
+
+
+_INPUTS = msgspec.json.Encoder(enc_hook=_as_json, order="sorted")
+
+
+def input_of(args: Sequence[object], name: str, *, keep: bool) -> CallInput:
+    """A digest of those arguments that JSON can hold, and with `keep`, their values. Any other counts as null."""
+    texts: list[str | None] = []
+    for arg in args:
+        try:
+            texts.append(_INPUTS.encode(arg).decode())
+        except (TypeError, ValueError, RecursionError, OverflowError, AttributeError, msgspec.EncodeError):
+            texts.append(None)
+    if not any(texts):
+        return NO_INPUT
+    text = f"[{','.join(each or 'null' for each in texts)}]"
+    return CallInput(digest(text, 8), plain(from_json(text), f"The arguments of step {name!r}") if keep else None)
+
+
+# Steps
+
+
 async def step(
-    scope: Scope,
-    name: str,
-    fn: Callable[..., Any],
-    args: Sequence[Any],
-    returns: Any,
-    retry: Retry,
-    timeout: float | None,
-    *,
-    pure: bool = False,
+    scope: CallScope, name: str, fn: Callable[..., Any], args: Sequence[Any], input: CallInput, options: StepOptions
 ) -> Any:
     if not callable(fn):
         if inspect.iscoroutine(fn):
@@ -89,22 +120,21 @@ async def step(
         raise InvalidDefinition(
             f"Step {name!r} needs the function itself, not a call: `ctx.step({name!r}, fn, *args)`."
         )
-    if not isinstance(retry, Retry):
-        raise InvalidDefinition(f"The `retry` of step {name!r} must be a `Retry(attempts=...)`, not {retry!r}.")
-    result_type = ResultType(fn, returns, f"The result of step {name!r}")
+    if not isinstance(options.retry, Retry):
+        raise InvalidDefinition(f"The `retry` of step {name!r} must be a `Retry(attempts=...)`, not {options.retry!r}.")
+    result_type = ResultType(fn, options.returns, f"The result of step {name!r}")
 
-    async def work() -> Any:
+    async def body() -> Any:
         value = fn(*args) if _is_async(fn) else await in_thread(partial(fn, *args))
         return result_type.dump(await value if inspect.isawaitable(value) else value)
 
-    body = work if timeout is None else partial(_within, timeout, work)
-    began = scope.now
-    result = await scope.timeline.perform(escape(name, "A step's name"), partial(_attempt, scope, body, retry))
-    if pure:
+    began = scope.snapshot.now
+    work = partial(_run_attempts, scope, body, options)
+    result = await scope.order.perform(escape(name, "A step's name"), work, input)
+    if options.pure:
         scope.wake.delivered_pure(result, body, began)
     if failure := result.entry.error:
-        kind = StepConflict if failure.is_conflict else StepFailed
-        error = kind(
+        error = (StepConflict if failure.is_conflict else StepFailed)(
             name,
             str(failure),
             error_type=failure.type,
@@ -117,101 +147,112 @@ async def step(
     return result_type.load(result.entry.value)
 
 
-async def _within(timeout: float, work: Callable[[], Awaitable[Any]]) -> Any:
-    with Unwinder(timeout):
-        return await work()
-    raise TimeoutError(f"it timed out after {timeout:g} seconds")
-
-
 def _is_async(fn: Any) -> bool:
     return inspect.iscoroutinefunction(fn) or inspect.iscoroutinefunction(type(fn).__call__)
 
 
-async def _attempt(parent: Scope, body: Callable[[], Any], retry: Retry, call: Call) -> StoredEntry:
+async def _run_attempts(parent: CallScope, body: Body, options: StepOptions, call: Call) -> StoredEntry:
     """Run a step's body until it succeeds or may not be tried again, and commit how it ended."""
     wake, clock = parent.wake, parent.wake.env.clock
-    failures = 0
     while True:
-        if wake.host.view.size(ControlState.TYPE):
-            await _sit_out_pause(parent, call)
-        scope = call.body = Scope(wake, call.step, parent)
-        try:
-            value = await scope.run(body)
-            return await _commit(scope, scope.seal("result", value=value, time=clock.now()))
-        except Conflict as conflict:
-            advice = "A step's body is not repeated for a conflict: change contended rows inside `ctx.atomic`."
-            failure, forget, pause = (
-                Failure(Conflict.__name__, f"{conflict} {advice}", classes=(full_name(Conflict),), imposed=True),
-                (),
-                None,
-            )
-        except BaseException as error:
-            if is_unwinding(error):
-                raise
-            failures += 1
-            failure, forget = Failure.of(error), wake.escaped(error, scope)  # type: ignore[assignment]
-            pause = None if failure.fatal else retry.pause(failures)
-        kind: Any = "result" if pause is None else "failure"
-        result = await _commit(scope, scope.seal(kind, error=failure, forget=forget, time=clock.now()))
+        # The failures come from the journal, so that their number and the pause after the last outlast a restart.
+        failures = wake.journal.step_failures.get(call.step, ())
+        if failures:
+            await wait_for_retry(wake, call, failures[-1])
+        await wait_while_paused(wake, call)
+        scope = CallScope(wake, call.step, parent)
+        ending = await _run_body(scope, body, options.timeout, call)
+        if isinstance(ending, Returned):
+            try:
+                return await _commit(scope, scope.snapshot.seal("result", value=ending.response, time=clock.now()))
+            except Conflict as conflict:
+                ending = conflict
+            except Exception as error:
+                ending = Raised(error, Failure.of(error))
+        if isinstance(ending, Raised):
+            failure, forget = ending.failure, wake.escaped(ending.error, scope.path)
+            pause = None if failure.fatal else options.retry.pause(len(failures) + 1)
+        elif isinstance(ending, Conflict):
+            failure, forget, pause = _conflict_failure(ending), (), None
+        else:
+            wake.abort(ending)
+            raise asyncio.CancelledError
+        now = clock.now()
         if pause is None:
-            return result
-        await sleep_until(clock, clock.now() + pause)
+            return await _commit(scope, scope.snapshot.seal("result", error=failure, forget=forget, time=now))
+        await _commit(
+            scope, scope.snapshot.seal("failure", error=failure, forget=forget, time=now, retry_at=now + pause)
+        )
 
 
-async def _sit_out_pause(scope: Scope, call: Call) -> None:
-    wake = scope.wake
-    with wake.waiting(call, WaitCondition(deadline=0)):
-        while wake.host.view.size(ControlState.TYPE):
-            await wake.bell.wait()
+async def _run_body(scope: CallScope, body: Body, timeout: float | None, call: Call) -> ScopeEnding:
+    if timeout is not None:
+        scope.tasks.limit_time(timeout, lambda: TimeoutError(f"it timed out after {timeout:g} seconds"))
+    call.is_body_blocked = scope.is_blocked
+    scope.start(body, contextvars.copy_context())
+    try:
+        ending = await scope.finish()
+    finally:
+        call.is_body_blocked = None
+    assert ending is not None
+    return ending
 
 
-async def _commit(scope: Scope, proposal: Proposal) -> StoredEntry:
-    if scope.is_abandoned:
+def _conflict_failure(conflict: Conflict) -> Failure:
+    advice = "A step's body is not repeated for a conflict: change contended rows inside `ctx.atomic`."
+    return Failure(Conflict.__name__, f"{conflict} {advice}", classes=(full_name(Conflict),), imposed=True)
+
+
+async def _commit(scope: CallScope, proposal: Proposal) -> StoredEntry:
+    if scope.tasks.is_orphaned:
         raise asyncio.CancelledError
     return await scope.wake.commit(lambda _: proposal)
 
 
-async def atomic(parent: Scope, fn: Callable[[], Any], returns: Any) -> Any:
-    """The function runs when its batch is formed, on rows that nothing can change before it lands."""
+# Atomics
+
+
+async def atomic(parent: CallScope, fn: Callable[[], Any], returns: Any) -> Any:
+    """Run a plain function while its batch is being formed, on rows that nothing can change before it lands."""
     if not callable(fn) or _is_async(fn):
         raise InvalidDefinition(
             "`atomic` takes a plain function with no arguments: it cannot await while it has the rows."
         )
-    wake, context, now = parent.wake, contextvars.copy_context(), parent.now
+    wake, variables, now = parent.wake, contextvars.copy_context(), parent.snapshot.now
     result_type = ResultType(fn, returns, "The result of `atomic`")
     raised: BaseException | None = None
 
-    def propose(path: str, newest: Callable[[str], View]) -> Proposal:
+    def run(path: str, newest: Callable[[str], View]) -> Proposal:
         nonlocal raised
-        scope = Scope(wake, path, parent)
-        scope.now = now
+        scope = CallScope(wake, path, parent)
+        scope.snapshot.now = now
         try:
-            with scope.on({stream: newest(stream) for stream in parent.offsets}):
+            with scope.on_newest(newest):
                 raised, ending = None, {"value": result_type.dump(fn())}
+        except (KeyboardInterrupt, GeneratorExit):
+            raise
         except BaseException as error:
-            if is_unwinding(error):
-                raise
             raised, ending = error, {"error": Failure.of(error)}
-        proposal = scope.seal("result", time=wake.env.clock.now(), **ending)
+        proposal = scope.snapshot.seal("result", time=wake.env.clock.now(), **ending)
         return replace(proposal, guards=scope.transaction.touched)
 
+    def propose(path: str, newest: Callable[[str], View]) -> Proposal:
+        return variables.copy().run(run, path, newest)
+
     def propose_live(path: str, newest: Callable[[str], View]) -> Proposal:
-        if wake.root.closed:
-            # Its handles are dead, and what `fn` then raised would stand as its result when the wake resumes.
+        if wake.tasks.closed:
+            # Its handles would raise, and that error would stand as its result when the wake resumes.
             raise WakeEnded(f"The wake of {wake.url} ended before its `atomic` could run.")
-        return context.run(propose, path, newest)
+        return propose(path, newest)
 
-    async def commit(call: Call) -> StoredEntry:
-        return await wake.commit(partial(propose_live, call.step))
-
-    result = await parent.timeline.perform("@atomic", commit)
+    result = await parent.order.perform(ATOMIC, lambda call: wake.commit(partial(propose_live, call.step)))
     entry = result.entry
-    wake.delivered_atomic(result, lambda newest: context.run(propose, entry.scope, newest))
+    wake.delivered_atomic(result, partial(propose, entry.scope))
     if entry.error is None:
         return result_type.load(entry.value)
     if raised is None:
         # An exception cannot be stored, so get it back by running the function on the same rows.
-        reads = {name or wake.url: offset for look in entry.looks for name, offset in look.reads.items()}
+        reads = {name or wake.url: offset for read in entry.looks for name, offset in read.reads.items()}
         reads[wake.url] = result.offset - 1
         views = {name: (await wake.host.views_at(name, [offset]))[offset] for name, offset in reads.items()}
         propose(entry.scope, lambda stream: views.get(stream, View()))

@@ -1,1 +1,1 @@
-"""Replay: running recorded wakes with today's code, and saying how they differ from the record."""
+"""Replay: running recorded wakes with today's code, and reporting how they differ."""

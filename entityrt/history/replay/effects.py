@@ -1,4 +1,4 @@
-"""Comparing the writes that a wake makes now with the effects that its record holds."""
+"""Compares the writes that a wake makes now with the effects that its record holds."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
@@ -14,8 +14,10 @@ from entityrt.entities.model.records import (
     DbCreated,
     EntityCreated,
     InboxItem,
+    Outcome,
     Subscription,
     Timer,
+    asked,
     awaited,
     digest,
 )
@@ -27,7 +29,18 @@ from entityrt.log.events import Event, row_value
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import RowId, Write
 
-_BOOKKEEPING = ("sender", "parent_run", "schedule", "due", "raised", "cursor", "deadline")
+_BOOKKEEPING = (
+    "sender",
+    "parent_run",
+    "schedule",
+    "due",
+    "raised",
+    "cursor",
+    "deadline",
+    "caller",
+    "joined",
+    "respawns",
+)
 """Fields of the runtime's own rows that the code does not choose."""
 
 _DONE = {
@@ -42,35 +55,37 @@ _CLOCK_SLACK = 0.05
 
 
 class Finding(NamedTuple):
+    """Something that may differ, with its value in the record and in the replay."""
+
     subject: str
     recorded: Any = ABSENT
     replayed: Any = ABSENT
 
 
-class Recorded(NamedTuple):
+class RecordedEffect(NamedTuple):
     effect: Effect
     txid: int
     nth: int
-    """Among its commit's writes to the same row."""
+    """Its position among its commit's writes to the same row."""
 
 
-Pair = tuple[Recorded | None, Write | None]
+Pair = tuple[RecordedEffect | None, Write | None]
 
 
-def effects_of(commits: Iterable[Journaled]) -> Iterator[Recorded]:
+def effects_of(commits: Iterable[Journaled]) -> Iterator[RecordedEffect]:
     for entry, event in commits:
         seen: Counter[tuple[str, ...]] = Counter()
         for effect in entry.effects:
             row = effect.stream, effect.type, effect.key
-            yield Recorded(effect, event.txid, seen[row])
+            yield RecordedEffect(effect, event.txid, seen[row])
             seen[row] += 1
 
 
-class Effects:
-    """Digests settle the usual case, so stored values are read only to explain a difference."""
+class EffectComparison:
+    """Digests decide the usual case, so stored values are read only to explain a difference."""
 
-    def __init__(self, past: LogReader, schemas: Schemas, url: str, began: float, *, ordered: bool) -> None:
-        self._past = past
+    def __init__(self, reader: LogReader, schemas: Schemas, url: str, began: float, *, ordered: bool) -> None:
+        self._reader = reader
         self._schemas = schemas
         self._url = url
         self._began = began
@@ -78,17 +93,17 @@ class Effects:
         self._commits: dict[tuple[str, int], dict[tuple[str, str], list[Event]]] = {}
 
     async def compare(
-        self, recorded: Sequence[Recorded], writes: Sequence[Write], *, partial: bool = False
+        self, recorded: Sequence[RecordedEffect], writes: Sequence[Write], *, partial: bool = False
     ) -> AsyncIterator[Finding]:
         """With `partial`, the writes stop early, so the effects that they lack are no finding."""
-        slots: dict[tuple[str, ...], tuple[list[Recorded], list[Write]]] = {}
+        slots: dict[tuple[str, ...], tuple[list[RecordedEffect], list[Write]]] = {}
         for old in recorded:
             slots.setdefault(_slot(old.effect), ([], []))[0].append(old)
         for new in writes:
             slots.setdefault(_slot(self._effect(new)), ([], []))[1].append(new)
         for (_, type, _), (olds, news) in slots.items():
-            if type.startswith(awaited("")):
-                continue  # These follow from the messages to children, which are compared.
+            if type.startswith((awaited(""), asked(""))):
+                continue  # These follow from the messages to other entities, which are compared.
             for pair in self._pair(olds, news):
                 if finding := await self._judge(*pair, partial=partial):
                     yield finding
@@ -99,7 +114,7 @@ class Effects:
     def _effect(self, write: Write) -> Effect:
         return Effect.of(write, self._url)
 
-    def _pair(self, olds: list[Recorded], news: list[Write]) -> Iterator[Pair]:
+    def _pair(self, olds: list[RecordedEffect], news: list[Write]) -> Iterator[Pair]:
         before, after = [old.effect.digest for old in olds], [self._effect(new).digest for new in news]
         if before == after:
             yield from zip(olds, news, strict=True)
@@ -110,14 +125,14 @@ class Effects:
         for _, a, a_end, b, b_end in SequenceMatcher(None, before, after, autojunk=False).get_opcodes():
             yield from zip_longest(olds[a:a_end], news[b:b_end])
 
-    async def _judge(self, old: Recorded | None, new: Write | None, *, partial: bool) -> Finding | None:
+    async def _judge(self, old: RecordedEffect | None, new: Write | None, *, partial: bool) -> Finding | None:
         if old and new:
             return await self._changed(old, new)
         if new:
             return await self._added(new)
         return await self._dropped(old) if old and not partial else None
 
-    async def _changed(self, old: Recorded, new: Write) -> Finding | None:
+    async def _changed(self, old: RecordedEffect, new: Write) -> Finding | None:
         is_same = old.effect.digest == self._effect(new).digest
         if is_same and not _is_delayed(new):
             return None
@@ -137,31 +152,31 @@ class Effects:
         what = await self._describe(new.row, new.verb)
         return Finding(f"{what} is now {_done(new.row.type, new.verb)}", ABSENT, value)
 
-    async def _dropped(self, old: Recorded) -> Finding | None:
+    async def _dropped(self, old: RecordedEffect) -> Finding | None:
         row, verb, event = self._row(old), old.effect.verb, await self._stored(old)
         value = _value(row.type, event.data if event else None)
         if _follows_from_a_spawn(row.type, value):
             return None
         return Finding(f"{await self._describe(row, verb)} is no longer {_done(row.type, verb)}", value)
 
-    def _row(self, old: Recorded) -> RowId:
+    def _row(self, old: RecordedEffect) -> RowId:
         return RowId(old.effect.stream or self._url, old.effect.type, old.effect.key)
 
-    async def _stored(self, old: Recorded) -> Event | None:
+    async def _stored(self, old: RecordedEffect) -> Event | None:
         stream, type, key = self._row(old)
         if (stream, old.txid) not in self._commits:
             by_row: dict[tuple[str, str], list[Event]] = {}
-            for event in await self._past.commit(stream, old.txid):
+            for event in await self._reader.commit(stream, old.txid):
                 by_row.setdefault((event.type, event.key), []).append(event)
             self._commits[stream, old.txid] = by_row
         events = self._commits[stream, old.txid].get((type, key), [])
         return events[old.nth] if old.nth < len(events) else None
 
-    async def _as_stored(self, old: Recorded, event: Event, new: Write) -> str | None:
+    async def _as_stored(self, old: RecordedEffect, event: Event, new: Write) -> str | None:
         """What the write would have stored. If the recorded one went onto a newer row, so does this."""
         if new.redo is None or new.stamp or digest(event.data or "") == old.effect.digest:
             return new.data
-        newer = (await self._past.view(new.row.stream, event.offset - 1)).get(event.type, event.key)
+        newer = (await self._reader.view(new.row.stream, event.offset - 1)).get(event.type, event.key)
         try:
             return new.redo(newer) or new.data
         except Exception:
@@ -175,7 +190,7 @@ class Effects:
         is_same = least - _CLOCK_SLACK <= now <= most + _CLOCK_SLACK
         return (now if is_same else round(due - event.time, 1)), now
 
-    async def _order(self, recorded: Sequence[Recorded], writes: Sequence[Write]) -> AsyncIterator[Finding]:
+    async def _order(self, recorded: Sequence[RecordedEffect], writes: Sequence[Write]) -> AsyncIterator[Finding]:
         """Rows are read back in order of insertion, so that order is an effect too."""
         news = [write for write in writes if write.before is None and not write.row.type.startswith(RESERVED)]
         before, after = _keys(old.effect for old in recorded), _keys(map(self._effect, news))
@@ -194,6 +209,7 @@ class Effects:
             InboxItem.TYPE: f"message to {stream}",
             Timer.TYPE: f"delayed message to {stream}",
             EntityCreated.TYPE: f"spawn of {stream}",
+            Outcome.TYPE: "reply to a received message",
             Child.TYPE: f"spawn of {key}",
             DbCreated.TYPE: f"creation of {stream}",
             Subscription.TYPE: f"subscription to {key}",
@@ -212,7 +228,7 @@ def _done(type: str, verb: str) -> str:
 
 
 def _slot(effect: Effect) -> tuple[str, str, str]:
-    """What makes two writes the same one, whatever their values. A post's key is drawn at random."""
+    """What identifies a write apart from its value. A post's key is left out, because it is drawn at random."""
     return effect.stream, effect.type, "" if effect.verb == "post" else effect.key
 
 

@@ -1,4 +1,4 @@
-"""What a replay finds."""
+"""The results of a replay."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,13 +8,13 @@ from entityrt.entities.model.failures import Failure
 from entityrt.history.diffs import contrast
 from entityrt.history.results import FieldChange, StepInfo
 
-Kind = Literal["effect", "response", "error", "step"]
+Kind = Literal["effect", "response", "error", "step", "input"]
 Verdict = Literal["match", "different", "not replayable"]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Difference:
-    """One thing that today's code does otherwise. It prints as a diff."""
+    """One thing that today's code does differently. It prints as a diff."""
 
     entity: str
     wake: str

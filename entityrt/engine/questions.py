@@ -1,0 +1,63 @@
+"""Answers from outside. One commit stores the answer and closes its question, so a question takes only one."""
+
+from entityrt.engine.commit import Draft
+from entityrt.engine.services import Services
+from entityrt.entities.model.commits import appends
+from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, is_question_id
+from entityrt.errors import EntityKilled, EntityNotFound, InvalidValue, QuestionClosed
+from entityrt.log.commits import Commit, Refusal
+from entityrt.log.events import Record
+from entityrt.state.views import View
+
+
+async def answer(services: Services, url: str, answer: Answer) -> None:
+    env, is_by_id = services.env, is_question_id(answer.name)
+    cached = await services.views.open(url)
+    if not cached.view.exists:
+        raise EntityNotFound(f"No entity {url} to answer.")
+    if is_by_id:
+        _check_schema(_open_question(cached.view, url, answer.name, env.clock.now()), answer)
+        if check := env.answer_checks.get(answer.name):
+            check(answer.value)
+    key = answer.name if is_by_id else env.new_id()
+
+    def plan(draft: Draft) -> Commit:
+        view, now = draft.view(cached.stream), env.clock.now()
+        if is_by_id:
+            _open_question(view, url, key, now)
+        closing = [OpenQuestion.removal(key)] if is_by_id else _closing_by_name(view, answer.name)
+        parts = appends({url: [*closing, answer.record(key)]}, now)
+        parts[url].must_exist, parts[url].barred_by = True, ControlState.KILLED
+        parts[url].expected = view.offset if closing else None
+        return Commit(parts, now)
+
+    if isinstance(refusal := await services.writer.commit(plan), Refusal):
+        if refusal.reason == "missing":
+            raise EntityNotFound(f"No entity {url} to answer.")
+        raise EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
+
+
+def _open_question(view: View, url: str, id: str, now: float) -> OpenQuestion:
+    question = OpenQuestion.get(view, id)
+    has_lapsed = question is not None and question.deadline is not None and question.deadline <= now
+    if question is None or has_lapsed or ControlState.get(view) == ControlState("killed"):
+        why = "its time has run out" if has_lapsed else "it has been answered, or is no longer being asked"
+        raise QuestionClosed(f"Question {id} of {url} is closed: {why}. This answer was not stored.")
+    return question
+
+
+def _closing_by_name(view: View, name: str) -> list[Record]:
+    """The event that closes the oldest open `wait_for` of this name, if there is one."""
+    return [OpenQuestion.removal(id) for id, question in OpenQuestion.all(view).items() if question.name == name][:1]
+
+
+def _check_schema(question: OpenQuestion, answer: Answer) -> None:
+    """The schema is checked in every process, also one that does not have the asking code."""
+    if not question.schema:
+        return
+    import jsonschema  # It is slow to import.
+
+    validator = jsonschema.Draft202012Validator(question.schema, format_checker=jsonschema.FormatChecker())
+    if error := jsonschema.exceptions.best_match(validator.iter_errors(answer.value)):
+        where = f" in field {'.'.join(map(str, error.absolute_path))!r}" if error.absolute_path else ""
+        raise InvalidValue(f"The answer to {question.prompt!r:.200} does not fit{where}: {error.message:.300}.")
