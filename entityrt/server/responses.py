@@ -115,7 +115,8 @@ class EventStream(Response):
             if sum(map(len, parts)) <= SLICE_BYTES:
                 return await _write(send, b"".join(parts))
             buffers, self._is_mid_event = self._shared.send_buffers, True
-            with ExitStack() as stack:
+            # A server that is stopping lets the event be finished, and later drops the readers that have stalled.
+            with ExitStack() as stack, anyio.CancelScope(shield=True):
                 held = [stack.enter_context(buffers.hold(part)) for part in parts]
                 del parts
                 for buffer in held:
