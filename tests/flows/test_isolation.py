@@ -1,11 +1,13 @@
 """Nothing passes from a deleted session to the next one of its id, or from one request to the next."""
 
 import asyncio
+from contextvars import ContextVar
 
 import pytest
 
-from entityrt.flows import Flow, RequestNotFound, UserBindingMismatchError, define_resource, handler
-from tests.flows.running import Count, events_of, running
+from entityrt import RunFailed
+from entityrt.flows import Flow, RequestNotFound, UserBindingMismatchError, define_resource, handler, sequencer
+from tests.flows.running import Count, events_of, running, session_of
 from tests.parts import let_run
 
 
@@ -74,3 +76,26 @@ async def test_a_key_does_not_give_the_request_by_which_someone_else_is_creating
         async with running(PAD, store=tmp_path / "app.db"):
             with pytest.raises(UserBindingMismatchError):
                 await waiting
+
+
+CALLER = ContextVar("caller", default="nobody")
+
+
+def swap(name: str) -> str:
+    before = CALLER.get()
+    CALLER.set(name)
+    assert name != "fails"
+    return before
+
+
+async def swap_async(name: str) -> str:
+    return swap(name)
+
+
+@pytest.mark.parametrize("block", [swap, swap_async, sequencer("mapping").map(swap)])
+async def test_a_context_variable_does_not_pass_to_the_next_request(block):
+    async with session_of(Flow("app", {"go": block})) as session:
+        requests = [await session.start("go", name) for name in ("ada", "bob", "fails", "eve")]
+        assert [await requests[index].result() for index in (0, 1, 3)] == ["nobody"] * 3
+        with pytest.raises(RunFailed):
+            await requests[2].result()
