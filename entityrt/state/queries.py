@@ -103,7 +103,9 @@ def _condition(table: Table, name: object, operand: Any) -> Condition:
         with suppress(TypeError):
             operand = frozenset(operand)
     elif test == "contains":
-        (operand,) = table.rows.operand(field, [operand])
+        items = table.rows.operand(field, [operand])
+        if isinstance(items, Collection) and len(items) == 1 and type(operand) is not type(item := next(iter(items))):
+            operand = item
     else:
         operand = typed_operand(table, field, operand)
     return Condition(field, test, operand)

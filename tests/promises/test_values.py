@@ -10,7 +10,7 @@ from uuid import UUID
 import pytest
 from pydantic import BaseModel
 
-from entityrt import Collection, InvalidValue, LimitExceeded, RunFailed, Schema, db
+from entityrt import Collection, InvalidArgs, InvalidValue, LimitExceeded, RunFailed, Schema, StepFailed, db
 from tests.parts import ONCE
 
 
@@ -170,3 +170,21 @@ async def test_a_set_is_stored_in_one_order_whatever_its_hashes(registry, start)
         await runtime.call("/a/1", None)
         (row,) = [event.value async for event in runtime.events("/a/1") if event.type == "state:typed"]
     assert row["tags"] == row["loose"] == letters
+
+
+class Ambiguous(BaseModel):
+    cargo: bytes | str
+
+
+async def test_args_and_a_result_that_would_come_back_changed_are_refused_naming_the_field(registry, start):
+    @registry.define("a", args=Ambiguous, retry=ONCE)
+    async def handler(ctx):
+        with pytest.raises(StepFailed, match="cargo: it is written as str and would be read back as bytes"):
+            await ctx.step("fetch", lambda: Ambiguous(cargo="text"), returns=Ambiguous)
+        with pytest.raises(InvalidArgs, match="cargo"):
+            await ctx.spawn("a", "child", Ambiguous(cargo="text"))
+        return ctx.args.cargo == b"\xff"
+
+    async with start() as runtime:
+        await runtime.spawn("a", "1", Ambiguous(cargo=b"\xff"))
+        assert await runtime.call("/a/1")

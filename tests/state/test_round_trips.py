@@ -133,7 +133,7 @@ REFUSED = {
     "colliding keys": lambda: model(dict[int | str, int])(cargo={1: 1, "1": 2}),
     "set items": lambda: model(set[bytes | str])(cargo={"text"}),
     "beside Any": lambda: model(tuple[Any, str | datetime])(cargo=(NOON, NOON)),
-    "prefixing validator": lambda: model(Annotated[str, AfterValidator("id-{}".format)])(cargo="7"),
+    "prefixing validator": lambda: model(Annotated[str, AfterValidator(lambda text: f"id-{text}")])(cargo="7"),
     "doubling validator": lambda: model(dict[str, Annotated[int, BeforeValidator(lambda n: 2 * n)]])(cargo={"a": 1}),
     "rounding serializer": lambda: model(Annotated[float, PlainSerializer(round)])(cargo=1.5),
     "init and alias": lambda: model(str, Field("", alias="Cargo"), OwnInit)(Cargo="kept"),
@@ -241,7 +241,7 @@ def test_a_validator_may_derive_a_field_beside_one_that_is_stored_encoded(db):
 def test_an_update_through_a_validator_that_never_settles_is_refused(db):
     db.open(Collection(model(str))).insert({"cargo": "7"})
     with pytest.raises(InvalidRow, match=r"cargo: .* Validators run on every read"):
-        db.open(Collection(model(Annotated[str, AfterValidator("id-{}".format)]))).update("k", count=1)
+        db.open(Collection(model(Annotated[str, AfterValidator(lambda text: f"id-{text}")]))).update("k", count=1)
 
 
 def test_a_datetime_keeps_its_instant_and_offset_in_the_hour_that_its_zone_repeats(db):
