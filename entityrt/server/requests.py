@@ -14,7 +14,6 @@ from entityrt.node import LocalNode
 from entityrt.runtime import Runtime
 from entityrt.server.access import Access, Identity
 from entityrt.server.buffers import SendBuffers
-from entityrt.server.streams.feeds import StreamReaders
 
 
 class LiveReads:
@@ -43,7 +42,7 @@ class LiveReads:
             scope.cancel()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, eq=False)
 class AppState:
     """What all requests to one app share."""
 
@@ -53,7 +52,6 @@ class AppState:
     """The header's name, in lower case."""
     long_poll: float
     live_reads: LiveReads = field(default_factory=LiveReads)
-    readers: StreamReaders = field(default_factory=StreamReaders)
     send_buffers: SendBuffers = field(default_factory=SendBuffers)
     paused_streams: dict[object, Callable[[], None]] = field(default_factory=dict)
     """Event streams that wait for a slow reader, oldest first, each with a function that closes its generator."""

@@ -6,16 +6,17 @@ from base64 import b64encode
 from contextlib import suppress
 from random import randint
 from typing import Literal, Self
+from weakref import WeakKeyDictionary
 
 from pydantic import BaseModel, Field, model_validator
 from starlette.responses import Response
 
 from entityrt.errors import EntityRTError
 from entityrt.server.errors import HttpError
-from entityrt.server.requests import HttpRequest
+from entityrt.server.requests import AppState, HttpRequest
 from entityrt.server.responses import EventSource, EventStream, sse
 from entityrt.server.streams.chunks import Chunk, Readable
-from entityrt.server.streams.feeds import StreamFeed
+from entityrt.server.streams.feeds import StreamFeed, StreamReaders
 from entityrt.server.streams.messages import JSON, is_text, media_type
 from entityrt.server.streams.records import START, Offset
 from entityrt.state.values import dumps
@@ -29,6 +30,9 @@ _CURSOR_JITTER = 180
 
 # Any client may have written a stream's bytes, so a browser must not run them as a page of this origin.
 _SANDBOX_HEADERS = {"content-security-policy": "sandbox", "cross-origin-resource-policy": "same-origin"}
+
+
+_readers_by_app: WeakKeyDictionary[AppState, StreamReaders] = WeakKeyDictionary()
 
 
 class ReadQuery(BaseModel):
@@ -61,9 +65,7 @@ async def read(request: HttpRequest, readable: Readable, query: ReadQuery) -> Re
         return EventStream(request, events.generate, _SANDBOX_HEADERS | encoding)
 
     position = _position(readable, query.offset)
-    chunk = await (
-        _poll(request, readable, position) if query.live else request.shared.readers.read(readable, position)
-    )
+    chunk = await (_poll(request, readable, position) if query.live else _readers(request).read(readable, position))
     headers = _SANDBOX_HEADERS | {"stream-next-offset": chunk.next_offset, "cache-control": "no-store"}
     if chunk.is_up_to_date:
         headers["stream-up-to-date"] = "true"
@@ -78,6 +80,12 @@ async def read(request: HttpRequest, readable: Readable, query: ReadQuery) -> Re
         if headers["etag"] in request.fields.get("if-none-match", ""):
             return Response(None, 304, headers)
     return Response(chunk.body, 200, headers | {"content-type": readable.content_type})
+
+
+def _readers(request: HttpRequest) -> StreamReaders:
+    if request.shared not in _readers_by_app:
+        _readers_by_app[request.shared] = StreamReaders()
+    return _readers_by_app[request.shared]
 
 
 def _position(readable: Readable, text: str) -> int:
@@ -105,7 +113,7 @@ async def _poll(request: HttpRequest, readable: Readable, position: int) -> Chun
     timeout = (
         None if position < readable.tail.position or readable.closed else _longest_wait(readable, shared.long_poll)
     )
-    with shared.readers.follow(request.node.tails, readable) as feed, shared.live_reads.move_on_after(timeout):
+    with _readers(request).follow(request.node.tails, readable) as feed, shared.live_reads.move_on_after(timeout):
         return await feed.after(position)
     return Chunk.empty(readable, position)
 
@@ -126,7 +134,7 @@ class _LiveEvents:
         if not self._has_begun and self._position == readable.tail.position and not readable.closed:
             yield self._advance(Chunk.empty(readable, self._position))
         # Once the status has gone out, the only way to report an error is to end. The client then reconnects to it.
-        with request.shared.readers.follow(request.node.tails, readable) as feed, suppress(EntityRTError, TimeoutError):
+        with _readers(request).follow(request.node.tails, readable) as feed, suppress(EntityRTError, TimeoutError):
             while not self._has_ended:
                 # No variable holds the chunk, which would keep it in memory for a stalled reader.
                 yield self._advance(await self._next_chunk(feed))
