@@ -64,6 +64,15 @@ async def let_run():
         await anyio.lowlevel.checkpoint()
 
 
+async def evicted(runtime):
+    """Return once a runtime with `max_idle=0` is idle and its entities have left memory."""
+    await runtime.idle()
+    while runtime.engine.scheduler.held:
+        await anyio.sleep(0.001)
+    for _ in range(10):
+        await let_run()
+
+
 class Gate:
     """Holds whoever passes it until the test opens it."""
 

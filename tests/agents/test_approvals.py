@@ -14,6 +14,7 @@ from entityrt import Context, EntityRTError, Fatal, RunFailed
 from entityrt.agents import ScriptedModel, ToolCall, ask, events
 from entityrt.testing import VirtualClock
 from tests.agents.world import URL, echo_results, emitted
+from tests.parts import evicted
 
 
 def paying(world, **options):
@@ -102,7 +103,7 @@ async def test_a_deferred_call_takes_its_result_from_outside(world):
         assert await runtime.response(URL, run) == "42"
 
 
-async def test_a_parked_agent_holds_no_task_memory_or_slot_and_its_messages_queue(world):
+async def test_a_parked_agent_holds_no_slot_and_once_evicted_no_task_or_memory(world):
     contexts = []
 
     async def enquire(run: RunContext[Context]) -> str:
@@ -116,12 +117,12 @@ async def test_a_parked_agent_holds_no_task_memory_or_slot_and_its_messages_queu
     def reply(messages, info):
         return echo_results(messages, info) or ToolCall("enquire")
 
-    async with world.running(ScriptedModel(reply), concurrency=1) as runtime:
+    async with world.running(ScriptedModel(reply), concurrency=1, max_idle=0) as runtime:
         await runtime.idle()
         tasks = len(asyncio.all_tasks())
         runs = [await runtime.send(f"/agent/{n}", "ask") for n in range(10)]
         queued = await runtime.send("/agent/0", "queued")
-        await runtime.idle()
+        await evicted(runtime)
         gc.collect()
         assert [context() for context in contexts] == [None] * 10
         assert len(asyncio.all_tasks()) < tasks + 5

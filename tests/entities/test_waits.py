@@ -5,7 +5,7 @@ import weakref
 import pytest
 
 from entityrt import RunFailed, WaitTimeout
-from tests.parts import ONCE, Gate, Tally, let_run, note, notes, until
+from tests.parts import ONCE, Gate, Tally, evicted, note, notes, until
 
 
 async def test_a_parked_wake_holds_no_slot_and_leaves_memory_as_an_idle_entity_does(registry, start):
@@ -23,10 +23,7 @@ async def test_a_parked_wake_holds_no_slot_and_leaves_memory_as_an_idle_entity_d
         await runtime.send("/desk/a", "ask")
         await runtime.send("/desk/a", "queued")
         await runtime.call("/desk/b", "free")
-        await runtime.idle()
-        while runtime.engine.scheduler.held:
-            await let_run()
-        await let_run()
+        await evicted(runtime)
         gc.collect()
         assert ([context() for context in contexts], await notes(runtime, "/desk/a")) == ([None, None], [])
         await runtime.answer("/desk/a", "approval", "yes")
