@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from contextvars import Context
 from datetime import timedelta
 from typing import Protocol, TypeVar
 
@@ -41,7 +42,8 @@ class Notifier:
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[None] = loop.create_future()
         self._waiters[waiter] = None
-        timer = None if timeout == math.inf else loop.call_later(timeout, resolve, waiter, None)
+        # A cancelled timer keeps its context variables until it is due, so it is given none.
+        timer = None if timeout == math.inf else loop.call_later(timeout, resolve, waiter, None, context=Context())
         try:
             await waiter
         finally:

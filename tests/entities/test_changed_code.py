@@ -43,14 +43,11 @@ def resume(deploy):
     return resume
 
 
-@pytest.mark.parametrize("first_step", [False, True], ids=["", "after an equal step"])
-async def test_branches_that_come_in_another_order_keep_their_own_results(resume, first_step):
+async def test_branches_that_come_in_another_order_keep_their_own_results(resume):
     async def fetch(delays, ctx):
         async def branch(name):
             await asyncio.sleep(delays[name])
-            if first_step:
-                await ctx.step("log in", echo, "same")
-            return await ctx.step("get", echo, name)
+            return await ctx.step("get", echo, await ctx.step("get", echo, name))
 
         results = await asyncio.gather(branch("a"), branch("b"))
         await ctx.wait_for("go")

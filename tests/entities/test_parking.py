@@ -199,6 +199,7 @@ async def test_a_steps_pause_before_a_retry_holds_no_slot_and_outlasts_a_restart
     assert attempts == [clock.now() - 60, clock.now()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["gather", "steps between spawns"])
 async def test_the_streams_that_a_parent_refreshes_grow_only_with_its_children(registry, start, monkeypatch, shape):
     refreshed, latest = [], ViewCache.latest

@@ -11,7 +11,7 @@ import math
 import os
 from collections.abc import Iterator
 from enum import IntEnum
-from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType, MethodType
+from types import AsyncGeneratorType, CellType, CodeType, CoroutineType, GeneratorType, MethodType
 from typing import Any
 
 import anyio
@@ -89,6 +89,8 @@ def _deadline(held: object) -> float:
     if kind.__name__ == "TimerHandle":  # uvloop has a class of its own.
         handle: Any = held
         return math.inf if handle.cancelled() else float(handle.when())
+    if kind is CellType:
+        return min(map(_deadline, gc.get_referents(held)), default=math.inf)
     if kind.__name__ == "_GeneratorContextManager":  # Such as `anyio.fail_after`.
         return min(map(_deadline, gc.get_referents(vars(held)["gen"])), default=math.inf)
     return math.inf

@@ -213,6 +213,7 @@ class CallOrder:
 
     async def take_turn(self, call: Call, rank: Rank) -> None:
         """For a wait in a race: return once all that came before its arrival in the log has been delivered."""
+        self.pass_turn(call)
         call.signal = asyncio.get_running_loop().create_future()
         self._enqueue(rank, call, None)
         await call.signal

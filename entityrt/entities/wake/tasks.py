@@ -113,7 +113,9 @@ class ScopeTasks:
         self.pause_time_limit()
         if self._limit and not self.closed:
             seconds, error = self._limit
-            self._timer = asyncio.get_running_loop().call_later(seconds, lambda: self.stop(error()))
+            self._timer = asyncio.get_running_loop().call_later(
+                seconds, lambda: self.stop(error()), context=contextvars.Context()
+            )
 
 
 class _TaskFactory:

@@ -113,9 +113,7 @@ async def _until_ready(
             elif wake.is_parked:
                 await wake.until_unparked()
             elif _race.get() is scope and has_turn_for != [arrival]:
-                scope.order.pass_turn(call)
-                rank = (arrival.offset, 0.0) if arrival else await _rank_of_deadline(wake, began_at, wait.deadline)
-                await scope.order.take_turn(call, rank)
+                rank = await _take_turn(scope, call, arrival, began_at, wait.deadline)
                 has_turn_for = [arrival]
             else:
                 if arrival:
@@ -123,10 +121,18 @@ async def _until_ready(
                 return arrival, rank
 
 
-async def _rank_of_deadline(wake: Wake, after: int, deadline: float) -> Rank:
-    """A deadline ranks just after the last event that was written before it."""
-    events = await wake.host.events(wake.url, after, wake.host.view.offset)
-    return max((event.offset for event in events if event.time < deadline), default=after), deadline
+async def _take_turn(scope: CallScope, call: Call, arrival: Arrival | None, began_at: int, deadline: float) -> Rank:
+    """Wait until all that ranks before an arrival, or before the deadline, has been delivered. Returns that rank."""
+    host = scope.wake.host
+    rank = (arrival.offset, 0.0) if arrival else (began_at, deadline)
+    await scope.order.take_turn(call, rank)
+    if arrival is None:
+        # A deadline ranks after the last event that was written before it. Holding the turn while that is looked up
+        # keeps later arrivals from going first.
+        events = await host.events(scope.url, began_at, host.view.offset)
+        rank = max((event.offset for event in events if event.time < deadline), default=began_at), deadline
+        await scope.order.take_turn(call, rank)
+    return rank
 
 
 def _result(wake: Wake, condition: WaitCondition, arrival: Arrival | None, entry: Entry, view: View) -> Proposal:
