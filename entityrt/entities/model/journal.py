@@ -240,6 +240,7 @@ class Journal:
         """By scope, the last attempt that left a trace."""
         self.scopes: dict[str, ScopeJournal] = {}
         self.results: dict[str, StoredEntry] = {}
+        self.start_offsets: dict[str, int] = {}
         self.step_failures: dict[str, list[Entry]] = {}
         """By step, its failed attempts so far. A step that has its result is not here."""
         self.patches: dict[tuple[str, str], int] = {}
@@ -263,6 +264,7 @@ class Journal:
             self.attempts[entry.scope] = entry.attempt
         if entry.kind == "start":
             self.scopes.setdefault(entry.scope, ScopeJournal()).add(entry)
+            self.start_offsets[entry.step] = result.offset
             if entry.is_commit_call:
                 self.results[entry.step] = result
         elif entry.kind == "result":

@@ -97,7 +97,7 @@ async def _until_ready(
 ) -> tuple[Arrival | None, Rank | None]:
     """Return the arrival, now claimed for this wait, or None once the deadline has passed. In a race, also its rank."""
     wake, host, clock = scope.wake, scope.wake.host, scope.wake.env.clock
-    began_at, rank = scope.snapshot.offsets[wake.url], None
+    began_at, rank = wake.journal.start_offsets.get(call.step, scope.snapshot.offsets[wake.url]), None
     has_turn_for: list[Arrival | None] = []
     with wake.waiting(call, wait):
         while True:
