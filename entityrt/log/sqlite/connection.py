@@ -1,20 +1,19 @@
-"""A SQLite connection with a thread of its own, which runs each transaction as one job.
+"""A SQLite connection on aiosqlite's thread, which runs each transaction as one job.
 
 A switch between threads costs half an fsync, so a transaction pays for only one. A cancelled task also cannot
-leave a transaction open, because its job always runs to the end.
+leave a transaction open, because its job always runs to the end. aiosqlite has no public way to run such a job, so
+this module, and no other, uses its private `_execute`, `_conn` and `_thread`. That is why its version is bounded.
 """
 
-import asyncio
 import os
 import sqlite3
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from itertools import chain
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+import aiosqlite
 
 from entityrt.errors import DamagedStore, StoreError, UnsupportedFormat
 
@@ -28,13 +27,10 @@ T = TypeVar("T")
 
 
 class Connection:
-    _db: sqlite3.Connection
-
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, thread: aiosqlite.Connection) -> None:
         self._path = path
-        self._jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()
+        self._thread = thread
         self._closed = False
-        threading.Thread(target=_run_jobs, args=(self._jobs,), name="entityrt-sqlite", daemon=True).start()
 
     @classmethod
     async def open(cls, path: str, *, read_only: bool = False) -> Self:
@@ -42,32 +38,27 @@ class Connection:
         # one leaves an empty WAL behind if there was none. A reader must do neither.
         mode = ("ro" if has_wal(path) else "rw") if read_only else "rwc"
         uri = "file::memory:" if path == MEMORY else f"{Path(path).absolute().as_uri()}?mode={mode}"
-        connection = cls(path)
+        thread = aiosqlite.connect(uri, uri=True, isolation_level=None, timeout=BUSY_TIMEOUT)
         try:
-            await connection._submit(partial(connection._connect, uri, read_only))
-        except BaseException:
-            connection._jobs.put(None)
-            raise
-        return connection
-
-    def _connect(self, uri: str, read_only: bool) -> None:
-        self._db = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=BUSY_TIMEOUT)
+            connection = cls(path, await thread)
+        except sqlite3.Error as error:
+            # The thread is ending, and would print a traceback if it found the event loop closed by then.
+            thread._thread.join()
+            raise _translate(path, error) from error
         if read_only:
-            self._db.execute("PRAGMA query_only = ON")
+            await connection.run(lambda db: db.execute("PRAGMA query_only = ON").close())
+        return connection
 
     async def run(self, job: Callable[Concatenate[sqlite3.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `job` on the connection's thread. Cancelling the wait never cuts the job short."""
         if self._closed:
             raise StoreError(f"The store {self._path} is closed.")
-        return await self._submit(partial(job, self._db, *args, **kwargs))
-
-    async def _submit(self, job: Callable[[], T]) -> T:
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._jobs.put((job, future))
+        execute: Any = self._thread._execute
         try:
-            return await future
+            result: T = await execute(job, self._thread._conn, *args, **kwargs)
         except sqlite3.Error as error:
             raise _translate(self._path, error) from error
+        return result
 
     async def read(self, job: Callable[Concatenate[sqlite3.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `job` on one snapshot of the database."""
@@ -80,31 +71,7 @@ class Connection:
     async def aclose(self) -> None:
         if not self._closed:
             self._closed = True
-            try:
-                await self._submit(self._db.close)
-            finally:
-                self._jobs.put(None)
-
-
-def _run_jobs(jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None]) -> None:
-    while item := jobs.get():
-        job, future = item
-        try:
-            result, error = job(), None
-        except BaseException as raised:
-            result, error = None, raised
-        with suppress(RuntimeError):  # The event loop has closed, so nobody is waiting.
-            future.get_loop().call_soon_threadsafe(_deliver, future, result, error)
-        del item, job, future, result, error  # An idle thread must not keep its last result in memory.
-
-
-def _deliver(future: asyncio.Future[Any], result: object, error: BaseException | None) -> None:
-    if future.done():
-        return
-    if error is None:
-        future.set_result(result)
-    else:
-        future.set_exception(error)
+            await self._thread.close()
 
 
 def has_wal(path: str | Path) -> bool:
