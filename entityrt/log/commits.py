@@ -10,6 +10,9 @@ from msgspec import Struct, field
 
 from entityrt.log.events import Cause, Event, Record
 
+_MAX_UNSEEN = 10_000
+"""The most events that a store reads to check an `Unchanged`. A commit that is further behind is stale."""
+
 
 def at_once(time: float) -> float:
     """A due time for work that may start now. It is in the past on any clock, and keeps the order of arrival."""
@@ -25,12 +28,22 @@ class Lease(NamedTuple):
     """Whether the last holder never released the lease, as happens when its process dies."""
 
 
+class Unchanged(NamedTuple):
+    """The rows of a stream that a commit depends on, and the stored offset at which its planner knew them."""
+
+    since: int
+    rows: Collection[tuple[str, str]]
+    """The type and key of each."""
+
+
 class Append(Struct):
     """One stream's part of a commit."""
 
     records: list[Record] = field(default_factory=list)
     expected: int | None = None
     """Refuse the commit unless the stream's head is here. A missing stream's head is 0."""
+    unchanged: Unchanged | None = None
+    """Accept another head than `expected`, if the events that others have added meanwhile touch none of these rows."""
     must_exist: bool = False
     barred_by: str | None = None
     """Refuse the commit if the stream has an event with this mark."""
@@ -98,6 +111,25 @@ class StreamState(Struct):
     """The offset of the last erase. The stream exists while its head is past this."""
     orphaned: bool = False
     """Whether a node that is no longer a member still has the lease."""
+    changed: Collection[tuple[str, str]] | None = None
+    """The rows that were written after `changed_after` and before this batch, if the store has looked them up."""
+    changed_after: int = 0
+
+
+def unseen_ranges(commits: Sequence[Commit], streams: Mapping[str, StreamState]) -> dict[str, int]:
+    """The streams whose `changed` the store must fill in before `admit`, each with the offset to read after."""
+    ranges: dict[str, int] = {}
+    for commit in commits:
+        for name, append in commit.appends.items():
+            if append.unchanged and 0 < streams[name].head - append.unchanged.since <= _MAX_UNSEEN:
+                ranges[name] = min(append.unchanged.since, ranges.get(name, append.unchanged.since))
+    return ranges
+
+
+def note_unseen(stream: StreamState, after: int, rows: Sequence[tuple[str, str]]) -> None:
+    """Fill in `changed` from the types and keys of the events after an offset, unless some are pruned or erased."""
+    if len(rows) == stream.head - after and stream.origin <= after:
+        stream.changed, stream.changed_after = set(rows), after
 
 
 def admit(
@@ -138,7 +170,7 @@ def _refuse(
         return Refusal("fenced", commit.lease.stream)
     for name, append in commit.appends.items():
         stream = streams[name]
-        if name in outdated or append.expected not in (None, stream.head):
+        if name in outdated or (append.expected not in (None, stream.head) and not _is_unchanged(append, stream)):
             return Refusal("stale", name)
         if append.must_exist and stream.head == stream.origin:
             return Refusal("missing", name)
@@ -147,6 +179,12 @@ def _refuse(
         if marks and any((name, record.mark) in marks for record in append.records):
             return Refusal("duplicate", name)
     return None
+
+
+def _is_unchanged(append: Append, stream: StreamState) -> bool:
+    if append.unchanged is None or stream.changed is None or append.unchanged.since < stream.changed_after:
+        return False
+    return not any(row in stream.changed for row in append.unchanged.rows)
 
 
 def _accept(

@@ -9,6 +9,7 @@ fails; after that, a commit may or may not have been stored. Every read verifies
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from entityrt.errors import StoreError
 from entityrt.log.archive import Archive, Header, StreamPage
 from entityrt.log.commits import Commit, Committed, Lease, Refusal
 from entityrt.log.events import Event, StoredSnapshot
@@ -21,6 +22,14 @@ PAGE = 2000
 
 PAGE_BYTES = 8 * 1024 * 1024
 """A read ends early once its values pass this size."""
+
+
+CLOCK_TOLERANCE = 5.0
+"""Seconds by which clocks may differ, or be set back, before times from the later one count as wrong."""
+
+
+class StoreClosed(StoreError):
+    """The store will never answer this process again, so there is no point in retrying."""
 
 
 class StreamInfo(NamedTuple):
@@ -128,11 +137,27 @@ class Streams(Protocol):
 
 
 class Leases(Protocol):
-    async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        """Become a node for `ttl` seconds of the store's own clock. No id is given twice."""
+    async def join(self, process: str, kinds: Collection[str], ttl: float, again: int | None = None) -> int:
+        """Become a node for `ttl` seconds of the store's own clock. No id is given to two nodes.
+
+        A node that was dismissed passes its id as `again`, and gets back the leases that no other has claimed.
+        """
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
-        """Extend the node's membership, dismiss the nodes that have expired, and list the members."""
+        """Extend the node's membership, dismiss the nodes that have expired, and list the members.
+
+        A beat that is more than half of `ttl` late suggests that no node could reach the store. The nodes that fell
+        silent at about the same time then get half of `ttl` to return.
+        """
+
+    def renew(self, node: int, ttl: float) -> None:
+        """Extend a member's time. This call blocks, and is for another thread while the event loop cannot run."""
+
+    async def note_time(self, now: float) -> None:
+        """Record a node's clock, and act if it is more than `CLOCK_TOLERANCE` behind the latest that was recorded.
+
+        A stream whose last event then lies in the future may have a due time from a wrong clock, so it is made due.
+        """
 
     async def dismiss(self, node: int) -> None:
         """End a node's membership, which frees all its leases."""

@@ -15,7 +15,7 @@ from typing import Any, Literal, Self
 from entityrt.clock import Duration, seconds
 from entityrt.errors import InvalidValue, StoreError
 from entityrt.log.backends import open_store
-from entityrt.log.store import Store
+from entityrt.log.store import Store, StoreClosed
 
 _CALLS = frozenset(name for name, _ in inspect.getmembers(Store, inspect.iscoroutinefunction)) - {"close"}
 
@@ -112,7 +112,7 @@ class FaultyStore:
             else:
                 await asyncio.sleep(fault.seconds)
         if self.crashed.is_set():
-            raise StoreError("An injected crash has cut this process off from its store.")
+            raise StoreClosed("An injected crash has cut this process off from its store.")
 
     # The Store protocol
 
@@ -125,11 +125,16 @@ class FaultyStore:
         await self._inject(f"after-{name}")
         return answer
 
-    async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
+    async def join(self, process: str, kinds: Collection[str], ttl: float, again: int | None = None) -> int:
         await self._inject("before-join")
-        self.nodes.append(node := await self._store.join(process, kinds, ttl))
+        self.nodes.append(node := await self._store.join(process, kinds, ttl, again))
         await self._inject("after-join")
         return node
+
+    def renew(self, node: int, ttl: float) -> None:
+        # A fault that keeps heartbeats from the store must not be undone by the thread that stands in for them.
+        if not self.crashed.is_set() and not any(fault.times for fault in self._faults.get("before-heartbeat", ())):
+            self._store.renew(node, ttl)
 
     async def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         await self._inject("before-changes")

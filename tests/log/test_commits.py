@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from entityrt.errors import StoreError
-from entityrt.log.commits import Append, Commit, Committed, Refusal
+from entityrt.log.commits import Append, Commit, Committed, Refusal, Unchanged
 from entityrt.log.events import ERASURE, Cause, Event, Record, StoredSnapshot
 from tests.log.writing import NOW, attempt, commit, everything, keys, row, rows, write
 
@@ -147,3 +147,12 @@ async def test_a_cancelled_commit_lands_whole_or_not_at_all_and_leaves_no_lock(s
         await asyncio.wait([task])
     (verdict,) = await store.commit([both])
     assert verdict.events["a"][0].offset == verdict.events["b"][0].offset
+
+
+@pytest.mark.parametrize(("theirs", "is_accepted"), [(row("other"), True), (row("mine"), False), (ERASURE, False)])
+async def test_a_commit_that_names_its_rows_is_stale_only_if_one_of_them_has_changed(store, theirs, is_accepted):
+    await write(store, "a", row("mine"))
+    await write(store, "a", theirs)
+    unchanged = Unchanged(1, [(row("mine").type, "mine")])
+    verdicts = await store.commit([commit("a", row("mine"), expected=head, unchanged=unchanged) for head in (1, 2)])
+    assert [verdict != Refusal("stale", "a") for verdict in verdicts] == [is_accepted] * 2

@@ -141,3 +141,37 @@ async def test_an_append_that_races_its_watcher_s_rest_always_leaves_it_due(stor
     for head in range(20):
         await asyncio.gather(store.rest([Rest(lease, None, {"a": 2, "source": head})]), write(other, "source"))
         assert await store.next_due(["k"]) is not None
+
+
+async def test_a_dismissed_node_that_joins_again_holds_what_no_other_has_claimed(store, node, lease):
+    (kept,) = (await write(store, "b", kind="k", due=2.0, claim=True, node=node)).leases
+    other = await store.join("two", ["k"], LONG)
+    await store.dismiss(node)
+    await store.claim(other, {"k": 1}, NOW)
+    assert await store.join("one", ["k"], LONG, node) == node
+    assert await store.held(node) == [kept]
+    assert (await store.claim(other, {"k": 1}, NOW)).leases == []
+    assert await store.join("three", [], LONG) not in (node, other)
+
+
+async def test_the_first_node_back_from_an_outage_waits_for_those_that_fell_silent_with_it(store):
+    first, second = await store.join("one", [], -1.0), await store.join("two", [], -2.0)
+    await store.heartbeat(first, LONG)
+    assert [member.id for member in await store.heartbeat(first, 0.01)] == [first, second]
+
+
+async def test_another_thread_can_renew_a_member_but_not_a_node_that_was_dismissed(store, node):
+    late, gone = await store.join("late", [], -1.0), await store.join("gone", [], LONG)
+    await store.dismiss(gone)
+    for id in (late, gone):
+        await asyncio.to_thread(store.renew, id, LONG)
+    assert [member.id for member in await store.heartbeat(node, 0.01)] == [node, late]
+
+
+async def test_a_clock_that_went_back_makes_due_the_streams_that_were_written_in_its_future(store):
+    await store.note_time(NOW)
+    await write(store, "a", kind="k", due=NOW + 60)
+    await store.note_time(NOW - 1)
+    assert await store.next_due(["k"]) == NOW + 60
+    await store.note_time(NOW - 100)
+    assert await store.next_due(["k"]) == at_once(NOW - 100)

@@ -1,5 +1,6 @@
 """A store's schema on a server, and the ways to run a job on it."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -9,7 +10,7 @@ from entityrt.log.commits import Commit, Committed, Refusal
 from entityrt.log.postgres import migrations, writes
 from entityrt.log.postgres.addresses import Address
 from entityrt.log.postgres.changes import ChangeFeed
-from entityrt.log.postgres.connections import Pools, connect, is_proxied
+from entityrt.log.postgres.connections import Pools, connect, is_proxied, translate
 from entityrt.log.postgres.statements import Sql
 from entityrt.log.postgres.transactions import JobResult, StoreClient, WriteTransaction, new_id
 
@@ -62,6 +63,21 @@ class Database:
         finally:
             await self._priority.note(verdicts)
         return verdicts
+
+    def run_blocking(
+        self, job: Callable[Concatenate[Sql, P], Awaitable[None]], *args: P.args, **kwargs: P.kwargs
+    ) -> None:
+        """Run `job` once from a thread that has no event loop, on a loop and a connection of its own."""
+
+        async def run() -> None:
+            async with connect(self._address) as connection:
+                await job(Sql(connection, self._address.schema), *args, **kwargs)
+
+        self._pools.require_open()
+        try:
+            asyncio.run(run())
+        except TimeoutError as error:
+            raise translate(self._address, error) from None
 
     @asynccontextmanager
     async def long_transaction(self, *, writes: bool) -> AsyncIterator[Sql]:

@@ -6,12 +6,12 @@ leases with one delete. A node's expiry follows the server's clock.
 
 from collections.abc import Collection, Mapping, Sequence
 
-from entityrt.log.commits import Lease
+from entityrt.log.commits import Lease, at_once
 from entityrt.log.postgres.reads import heads
 from entityrt.log.postgres.statements import INDEXED, Sql, id_of
 from entityrt.log.postgres.transactions import RECEIPTS_KEPT, JobResult, StoreClient
 from entityrt.log.postgres.writes import columns, drop_placeholders, lock
-from entityrt.log.store import Claimed, Node, Rest, due_times
+from entityrt.log.store import CLOCK_TOLERANCE, Claimed, Node, Rest, due_times
 
 _FREE = "NOT EXISTS (SELECT FROM entityrt.nodes WHERE nodes.id = owner OFFSET 0)"
 _DUE = f"""
@@ -21,6 +21,31 @@ _DUE = f"""
 _JOIN = """
     INSERT INTO entityrt.nodes (process, kinds, expires) VALUES ($1, $2, now() + make_interval(secs => $3)) RETURNING id
 """
+_JOIN_AGAIN = """
+    INSERT INTO entityrt.nodes (process, kinds, expires, id) OVERRIDING SYSTEM VALUE
+    VALUES ($1, $2, now() + make_interval(secs => $3), $4) ON CONFLICT (id) DO UPDATE SET expires = excluded.expires
+"""
+_WAIT_FOR_OTHERS = """
+    UPDATE entityrt.nodes SET expires = greatest(expires, now() + make_interval(secs => $2 / 2::float8))
+    WHERE id = ANY(ARRAY(
+        SELECT id FROM entityrt.nodes
+        WHERE id <> $1 AND expires > (
+            SELECT expires - make_interval(secs => $2 * 0.4) FROM entityrt.nodes
+            WHERE id = $1 AND expires < now() + make_interval(secs => $2 / 2)
+        )
+        FOR UPDATE SKIP LOCKED
+    ))
+"""
+# A blocked event loop may hold the row's lock in a heartbeat, until the server ends that. So read the time afterwards.
+_RENEW = """
+    SELECT FROM entityrt.nodes WHERE id = {node} FOR UPDATE;
+    UPDATE entityrt.nodes SET expires = clock_timestamp() + make_interval(secs => {ttl}) WHERE id = {node}
+"""
+_FROM_THE_FUTURE = """
+    SELECT name FROM entityrt.streams
+    WHERE due > $1 AND (SELECT time FROM entityrt.events WHERE stream = id AND "offset" = head) > $2
+"""
+_NOTE_TIME = "INSERT INTO entityrt.clock VALUES (1, $1) ON CONFLICT (id) DO UPDATE SET latest = $1"
 # No heartbeat arrives while the server is down, so after a restart every node gets one lease period to return.
 _HEARTBEAT = f"""
     WITH extended AS (UPDATE entityrt.nodes SET expires = now() + make_interval(secs => $2) WHERE id = $1),
@@ -69,15 +94,36 @@ _REST = """
 """
 
 
-async def join(db: Sql, process: str, kinds: Collection[str], ttl: float) -> JobResult[int]:
-    return JobResult(await db.value(_JOIN, process, sorted(kinds), ttl))
+async def join(db: Sql, process: str, kinds: Collection[str], ttl: float, again: int | None) -> JobResult[int]:
+    if again is None:
+        return JobResult(await db.value(_JOIN, process, sorted(kinds), ttl))
+    await db.execute(_JOIN_AGAIN, process, sorted(kinds), ttl, again)
+    return JobResult(again)
 
 
 async def heartbeat(db: Sql, client: StoreClient, node: int, ttl: float) -> JobResult[list[Node]]:
     await client.end_frozen(db, ttl)
+    await db.execute(_WAIT_FOR_OTHERS, node, ttl)
     return JobResult(
         [Node(id, process, frozenset(kinds)) for id, process, kinds in await db.rows(_HEARTBEAT, node, ttl)]
     )
+
+
+async def renew(db: Sql, node: int, ttl: float) -> None:
+    """The statements go in one message, so they need no further word from a process that may be about to freeze."""
+    await db.execute(_RENEW.format(node=int(node), ttl=float(ttl)))
+
+
+async def note_time(db: Sql, now: float) -> JobResult[None]:
+    latest = await db.value("SELECT latest FROM entityrt.clock WHERE id = 1")
+    if latest is None or latest > now + CLOCK_TOLERANCE:
+        await lock(db, streams := await db.column(_FROM_THE_FUTURE, now, now + CLOCK_TOLERANCE))
+        sql = "UPDATE entityrt.streams SET due = $2 WHERE id = ANY($1) AND due > $2"
+        await db.execute(sql, list(map(id_of, streams)), at_once(now))
+    elif latest >= now:
+        return JobResult(None, keep=False)
+    await db.execute(_NOTE_TIME, now)
+    return JobResult(None)
 
 
 async def dismiss(db: Sql, node: int) -> JobResult[None]:

@@ -107,6 +107,8 @@ MIGRATIONS: tuple[str, ...] = (
     CREATE UNIQUE INDEX questions_by_key ON entityrt.questions (stream, hashtextextended(key, 0));
     CREATE INDEX questions_by_age ON entityrt.questions (time, txid);
     CREATE INDEX questions_by_name ON entityrt.questions (left(name, {INDEXED}));
+
+    CREATE TABLE entityrt.clock (id int PRIMARY KEY, latest float8 NOT NULL);
     """,
 )
 """The scripts that lead from each format version to the next. Released ones never change."""

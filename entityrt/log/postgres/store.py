@@ -82,11 +82,17 @@ class PostgresStore:
     def changes(self) -> AsyncIterator[Mapping[str, int] | None]:
         return self._database.changes()
 
-    async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        return await self._database.write(leases.join, process, kinds, ttl)
+    async def join(self, process: str, kinds: Collection[str], ttl: float, again: int | None = None) -> int:
+        return await self._database.write(leases.join, process, kinds, ttl, again)
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
         return await self._database.write(leases.heartbeat, self._database.client, node, ttl)
+
+    def renew(self, node: int, ttl: float) -> None:
+        self._database.run_blocking(leases.renew, node, ttl)
+
+    async def note_time(self, now: float) -> None:
+        await self._database.write(leases.note_time, now)
 
     async def dismiss(self, node: int) -> None:
         await self._database.write(leases.dismiss, node)

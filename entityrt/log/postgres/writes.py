@@ -14,7 +14,7 @@ from entityrt.log.checksums import (
     event_row,
     snapshot_checksum,
 )
-from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
+from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once, note_unseen, unseen_ranges
 from entityrt.log.events import Event, StoredSnapshot
 from entityrt.log.postgres.reads import EVENT
 from entityrt.log.postgres.statements import INDEXED, Sql, id_of
@@ -47,6 +47,7 @@ _STATES = f"""
         ),
         ARRAY(SELECT nextval('entityrt.txids') FROM generate_series(1, $4) ORDER BY 1)
 """
+_UNSEEN = 'SELECT type, key FROM entityrt.events WHERE stream = $1 AND "offset" > $2'
 _WRITE = f"""
     WITH moved AS (
         UPDATE entityrt.streams
@@ -100,6 +101,8 @@ async def append(db: Sql, commits: Sequence[Commit], node: int | None) -> JobRes
     await lock(db, ids, waking_at=now)
     before, marks, txids = await _read_states(db, commits, ids)
     streams = {name: copy(state) for name, state in before.items()}
+    for name, after in unseen_ranges(commits, streams).items():
+        note_unseen(streams[name], after, [(type, key) for type, key in await db.rows(_UNSEEN, ids[name], after)])
     verdicts = list(map(_numbered, admit(commits, streams, marks, 0, node), txids))
     moved = {name: state for name, state in streams.items() if state.head != before[name].head}
     if not moved:

@@ -7,24 +7,57 @@ leases with one delete.
 import json
 import sqlite3
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
 
-from entityrt.log.commits import Lease
+from entityrt.errors import StoreError
+from entityrt.log.commits import Lease, at_once
+from entityrt.log.sqlite.connection import transact
 from entityrt.log.sqlite.reads import heads
-from entityrt.log.store import Claimed, Node, Rest, due_times
+from entityrt.log.store import CLOCK_TOLERANCE, Claimed, Node, Rest, due_times
 
 _NOW = "((julianday('now') - 2440587.5) * 86400)"
 _FREE = "NOT EXISTS (SELECT 1 FROM nodes WHERE nodes.id = owner)"
+_EXTEND = f"UPDATE nodes SET expires = {_NOW} + ? WHERE id = ?"
+_WAIT_FOR_OTHERS = f"""
+    UPDATE nodes SET expires = max(expires, {_NOW} + :ttl / 2.0)
+    WHERE id <> :node
+      AND expires > (SELECT expires FROM nodes WHERE id = :node AND expires < {_NOW} + :ttl / 2.0) - :ttl * 0.4
+"""
+_WAKE_FROM_THE_FUTURE = """
+    UPDATE streams SET due = :due
+    WHERE due > :now AND (SELECT time FROM events WHERE stream = id AND offset = head) > :future
+"""
 
 
-def join(db: sqlite3.Connection, process: str, kinds: Collection[str], ttl: float) -> int:
-    sql = f"INSERT INTO nodes (process, kinds, expires) VALUES (?, ?, {_NOW} + ?)"
-    return db.execute(sql, (process, json.dumps(sorted(kinds)), ttl)).lastrowid or 0
+def join(db: sqlite3.Connection, process: str, kinds: Collection[str], ttl: float, again: int | None) -> int:
+    sql = f"INSERT OR REPLACE INTO nodes (id, process, kinds, expires) VALUES (?, ?, ?, {_NOW} + ?)"
+    return db.execute(sql, (again, process, json.dumps(sorted(kinds)), ttl)).lastrowid or 0
 
 
 def heartbeat(db: sqlite3.Connection, node: int, ttl: float) -> list[Node]:
-    db.execute(f"UPDATE nodes SET expires = {_NOW} + ? WHERE id = ?", (ttl, node))
+    db.execute(_WAIT_FOR_OTHERS, {"node": node, "ttl": ttl})
+    db.execute(_EXTEND, (ttl, node))
     db.execute(f"DELETE FROM nodes WHERE expires < {_NOW}")
     return _members(db)
+
+
+def renew(path: Path, node: int, ttl: float) -> None:
+    """Unlike the other functions, this one runs on the caller's thread, with a connection of its own."""
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=rw", uri=True, isolation_level=None, timeout=ttl)) as db:
+            transact(db, "BEGIN IMMEDIATE", lambda db: db.execute(_EXTEND, (ttl, node)))
+    except sqlite3.Error as error:
+        raise StoreError(f"The store {path} failed: {error}.") from error
+
+
+def note_time(db: sqlite3.Connection, now: float) -> None:
+    (latest,) = db.execute("SELECT max(latest) FROM clock").fetchone()
+    if latest is None or latest > now + CLOCK_TOLERANCE:
+        db.execute(_WAKE_FROM_THE_FUTURE, {"due": at_once(now), "now": now, "future": now + CLOCK_TOLERANCE})
+    elif latest >= now:
+        return
+    db.execute("INSERT OR REPLACE INTO clock VALUES (1, ?)", (now,))
 
 
 def _members(db: sqlite3.Connection) -> list[Node]:

@@ -113,6 +113,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             PRIMARY KEY (name, key)
         ) WITHOUT ROWID""",
         "CREATE INDEX questions_by_age ON questions (time, txid, name, opened)",
+        "CREATE TABLE clock (id INTEGER PRIMARY KEY, latest REAL NOT NULL)",
     ),
 )
 """The statements that lead from each format version to the next. Released ones never change."""

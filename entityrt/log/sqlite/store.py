@@ -40,6 +40,7 @@ class SqliteStore:
         self._reader = reader  # It is separate from the writer, so that no read waits for an fsync.
         self._connections = connections
         self._path = path
+        self._absolute_path = Path(path).absolute()
         self._version = version
         self._checksum = "checksum" if version > 1 else reads.NO_CHECKSUM
         self._purger = Purger(path)
@@ -160,13 +161,20 @@ class SqliteStore:
             if heads is not None:
                 yield heads
 
-    async def join(self, process: str, kinds: Collection[str], ttl: float) -> int:
-        return await self._writer.write(leases.join, process, kinds, ttl)
+    async def join(self, process: str, kinds: Collection[str], ttl: float, again: int | None = None) -> int:
+        return await self._writer.write(leases.join, process, kinds, ttl, again)
 
     async def heartbeat(self, node: int, ttl: float) -> list[Node]:
         nodes = await self._writer.write(leases.heartbeat, node, ttl)
         await self._retry_purge()
         return nodes
+
+    def renew(self, node: int, ttl: float) -> None:
+        if self._path != MEMORY:
+            leases.renew(self._absolute_path, node, ttl)
+
+    async def note_time(self, now: float) -> None:
+        await self._writer.write(leases.note_time, now)
 
     async def dismiss(self, node: int) -> None:
         await self._writer.write(leases.dismiss, node)

@@ -11,7 +11,7 @@ from entityrt.log.checksums import (
     event_row,
     snapshot_checksum,
 )
-from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once
+from entityrt.log.commits import Commit, Committed, Refusal, StreamState, admit, at_once, note_unseen, unseen_ranges
 from entityrt.log.events import Event, StoredSnapshot
 from entityrt.log.questions import (
     QUESTION,
@@ -27,6 +27,7 @@ _STREAMS = """
 """
 _WATCHED = "SELECT DISTINCT source FROM watches WHERE source IN ({})"
 _MARKED = "SELECT name, mark FROM events JOIN streams ON id = stream WHERE mark = ? AND stream = ?"
+_UNSEEN = "SELECT type, key FROM events WHERE stream = ? AND offset > ?"
 _NEW_STREAM = "INSERT INTO streams (name, head, kind, due, owner, token) VALUES (?, ?, ?, ?, ?, ?)"
 _MOVE_HEAD = "UPDATE streams SET head = ? WHERE id = ?"
 _MOVE_DUE = "UPDATE streams SET head = ?, kind = ?, due = ? WHERE id = ?"
@@ -52,6 +53,8 @@ def append(db: sqlite3.Connection, commits: Sequence[Commit], node: int | None) 
     names.update((commit.lease.stream, None) for commit in commits if commit.lease)
     ids, before = _stream_states(db, list(names))
     streams = {name: copy(state) for name, state in before.items()}
+    for name, after in unseen_ranges(commits, streams).items():
+        note_unseen(streams[name], after, db.execute(_UNSEEN, (ids[name], after)).fetchall())
     position = last_position(db)
     verdicts = admit(commits, streams, _stored_marks(db, commits, ids), position, node)
 
