@@ -11,6 +11,7 @@ import anyio.to_thread
 from entityrt.entities.api.context import Context
 from entityrt.entities.wake.scope import CallScope, current
 from entityrt.errors import WakeEnded
+from entityrt.history.replay.options import BACKTEST, Backtest
 
 T = TypeVar("T")
 
@@ -32,6 +33,17 @@ def in_format_1_wake() -> bool:
     Such a wake must make the same steps, ids and rows as it did then, or it would neither resume nor replay.
     """
     return in_handler() and _current_scope().wake.format == 1
+
+
+def current_backtest() -> Backtest | None:
+    """The options of the backtest that is running this wake, if one is."""
+    backtest: Backtest | None = _current_scope().wake.env.settings.get(BACKTEST)
+    return backtest
+
+
+def checks_agent_steps() -> bool:
+    """Whether a replay may run the body of a generator or a row tool. Those that format 1 recorded need not match."""
+    return not in_format_1_wake() or current_backtest() is not None
 
 
 def discard_writes() -> None:

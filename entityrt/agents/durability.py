@@ -40,7 +40,7 @@ from entityrt.agents.context import current_context, in_handler
 from entityrt.agents.live_output import EmittingModel, emit_tool_result
 from entityrt.agents.models import MODEL_RETRY
 from entityrt.agents.private_api import PerRunToolsets
-from entityrt.agents.steps import StepBackend, in_model_step
+from entityrt.agents.steps import StepBackend, backtest_model, in_model_step
 from entityrt.clock import Duration
 from entityrt.entities.model.options import Retry
 from entityrt.errors import ReplayDiverged, WaitTimeout
@@ -116,7 +116,7 @@ class Durability(PerRunToolsets):
         return await super().prepare_model_request(ctx, request_context)
 
     def get_wrapper_model(self, model: Model) -> Model | None:
-        return EmittingModel(model, self._stream) if in_model_step.get() else None
+        return EmittingModel(backtest_model.get() or model, self._stream) if in_model_step.get() else None
 
     # Tools
 

@@ -1,8 +1,11 @@
-"""Removes API keys from errors before they are stored. Providers and HTTP clients quote a bad key in their errors."""
+"""Removes API keys from errors and prompts before they are stored. A provider's error may quote a bad key."""
 
 import os
 import re
 import traceback
+from collections.abc import Callable
+
+REDACTED = "[redacted]"
 
 _SECRET_VARIABLE = re.compile(r"KEY|TOKEN|SECRET|PASSWORD|CREDENTIAL", re.IGNORECASE)
 _SECRET_SHAPE = re.compile(r"\bsk-[\w*-]{8,}|(?<=Bearer )[\w.~+/=-]{8,}|(?<=://)[^/\s:@]+:[^/\s@]+(?=@)")
@@ -27,12 +30,23 @@ def _head_and_tail(text: str) -> str:
 
 
 def redact(text: str) -> str:
-    text = _head_and_tail(text)
+    return redactor()(_head_and_tail(text))
+
+
+def redactor() -> Callable[[str], str]:
+    """A function that removes the keys which are known now from a text of any length."""
     keys = {*_known_keys, *(value for name, value in os.environ.items() if _SECRET_VARIABLE.search(name))}
-    for key in sorted({key.strip() for key in keys}, key=len, reverse=True):
-        if len(key) >= _SHORTEST_KEY:
-            text = text.replace(key, "[redacted]")
-    return _SECRET_SHAPE.sub("[redacted]", text)
+    longest_first = sorted(
+        (key for key in set(map(str.strip, keys)) if len(key) >= _SHORTEST_KEY), key=len, reverse=True
+    )
+
+    def remove(text: str) -> str:
+        for key in longest_first:
+            text = text.replace(key, REDACTED)
+        may_match = "sk-" in text or "Bearer " in text or "://" in text  # This is far quicker than the search.
+        return _SECRET_SHAPE.sub(REDACTED, text) if may_match else text
+
+    return remove
 
 
 def contains_key(error: BaseException) -> bool:

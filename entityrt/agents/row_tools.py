@@ -24,6 +24,7 @@ def row_tools(shared: Schema, *, write_only: bool) -> list[Any]:
             if name in tools:
                 name = f"{name[: _LONGEST_NAME - 5]}_{len(tools)}"
             tools[name] = tool_from_schema(function, name, description, parameters)
+            tools[name].metadata = {"pure": True}
     return list(tools.values())
 
 

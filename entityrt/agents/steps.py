@@ -3,7 +3,8 @@
 The steps' names and the shape of their results are part of the storage format.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass, replace
@@ -11,22 +12,35 @@ from typing import Any, Generic, TypeVar
 
 from pydantic_ai import durable_exec as pai
 from pydantic_ai.exceptions import ToolFailed
+from pydantic_ai.models import Model
 from pydantic_ai.usage import RunUsage
 
-from entityrt.agents.context import current_context, discard_writes, in_format_1_wake
+from entityrt.agents.context import (
+    checks_agent_steps,
+    current_backtest,
+    current_context,
+    discard_writes,
+    in_format_1_wake,
+)
+from entityrt.agents.inputs import ToolParams, request_input, tool_input, with_instructions
 from entityrt.agents.model_errors import RequestRetry, error_to_raise, error_to_store
+from entityrt.agents.models import chosen_model
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.options import Retry
 from entityrt.entities.model.records import digest
+from entityrt.entities.wake.recovery import NO_INPUT, CallInput
 from entityrt.errors import StepConflict, StepFailed
+from entityrt.history.conversations import MODEL_STEP
 from entityrt.state.values import plain
 
 Params = TypeVar("Params")
 Result = TypeVar("Result")
-ToolParams = pai.ToolsetCallToolParams | pai.DynamicToolsetCallToolParams
 
 in_model_step = ContextVar("entityrt_in_model_step", default=False)
 """True in the body of a model request's step."""
+
+backtest_model = ContextVar[Model | None]("entityrt_backtest_model", default=None)
+"""In the body of a model request's step, the model that a backtest has put in place of the run's."""
 
 _LONGEST_LABEL = 200
 
@@ -59,22 +73,29 @@ class _Step(Generic[Params, Result]):
     operation: pai.DurableOperation[Params, Any, Result]
     retry: Retry
 
-    async def __call__(self, params: Params, *, config: object | None = None) -> Result:
-        name = _step_name(self.operation.operation_id, params)
+    async def __call__(self, params: Any, *, config: object | None = None) -> Result:
+        name, input = _step_name(self.operation.operation_id, params), NO_INPUT
+        if isinstance(params, pai.ModelRequestParams):
+            if (backtest := current_backtest()) and backtest.instructions is not None:
+                params = with_instructions(params, backtest.instructions)
+            if name == MODEL_STEP:
+                input = request_input(params)
+        elif isinstance(params, ToolParams):
+            input = tool_input(params)
         retry = RequestRetry(self.retry) if self.operation.config_role == "model" else None
         try:
-            recorded = await current_context().step(name, self._perform, params, retry, returns=Any, retry=retry)
+            recorded = await current_context().step(name, self._perform, input, params, retry, returns=Any, retry=retry)
         except StepFailed as failure:
             if error := error_to_raise(failure):
                 raise error from failure
             raise
         return self.operation.result_codec.load(recorded)
 
-    async def _perform(self, params: Params, retry: RequestRetry | None) -> Any:
-        token = in_model_step.set(isinstance(self.operation.operation_id, pai.ModelRequestId))
+    async def _perform(self, _: CallInput, params: Params, retry: RequestRetry | None) -> Any:
         try:
-            with pai.durable_unit_scope():
-                result = await self.operation.handler(params)
+            async with _model_step(isinstance(self.operation.operation_id, pai.ModelRequestId)):
+                with pai.durable_unit_scope():
+                    result = await self.operation.handler(params)
             if self.operation.config_role == "tool" and getattr(result, "kind", None) in _ERROR_RESULTS:
                 discard_writes()
             return self.operation.result_codec.dump(result)
@@ -84,8 +105,18 @@ class _Step(Generic[Params, Result]):
             if (stored := error_to_store(error, retry)) is error:
                 raise
             raise stored from None
-        finally:
-            in_model_step.reset(token)
+
+
+@asynccontextmanager
+async def _model_step(is_request: bool) -> AsyncIterator[None]:
+    """Set this module's context variables. The body of a step has its own copy of them, so none needs a reset."""
+    in_model_step.set(is_request)
+    if is_request and (backtest := current_backtest()) and backtest.model is not None:
+        async with chosen_model(current_context(), backtest.model) as model:
+            backtest_model.set(model)
+            yield
+    else:
+        yield
 
 
 class _ToolStep(_Step[Any, Result]):
@@ -110,7 +141,9 @@ class _ToolStep(_Step[Any, Result]):
 
         try:
             own_params = replace(params, ctx=replace(params.ctx, usage=own))
-            recorded = await ctx.step(name, self._call_tool, own_params, spent, returns=Any)
+            recorded = await ctx.step(
+                name, self._call_tool, tool_input(params), own_params, spent, returns=Any, pure=_is_pure(params)
+            )
         except StepFailed as failure:
             if failure.fatal:
                 if error := error_to_raise(failure):
@@ -123,9 +156,9 @@ class _ToolStep(_Step[Any, Result]):
         charge(recorded.pop(_USAGE, None))
         return self.operation.result_codec.load(recorded)
 
-    async def _call_tool(self, params: ToolParams, spent: Callable[[], object]) -> Any:
+    async def _call_tool(self, input: CallInput, params: ToolParams, spent: Callable[[], object]) -> Any:
         try:
-            result = await self._perform(params, None)
+            result = await self._perform(input, params, None)
             if usage := spent():
                 return plain({**result, _USAGE: usage}, f"The result of the tool {params.name!r}")
             return result
@@ -137,11 +170,19 @@ class _ToolStep(_Step[Any, Result]):
             return {"kind": "tool_failed", "message": str(failure), _USAGE: usage}
 
 
+def _is_pure(params: ToolParams) -> bool:
+    """Whether the tool was made with `metadata={"pure": True}`, which promises what `step(pure=True)` does."""
+    definition = (
+        (params.tool and params.tool.tool_def) if isinstance(params, pai.ToolsetCallToolParams) else params.tool_def
+    )
+    return bool(definition and (definition.metadata or {}).get("pure") is True) and checks_agent_steps()
+
+
 def _step_name(id: pai.DurableOperationId, params: Any) -> str:
     """No step's name contains the model's name, so an interrupted wake can go on under another model."""
     match id:
         case pai.ModelRequestId():
-            return "model"
+            return MODEL_STEP
         case pai.ToolsetCallToolId():
             return f"tool:{_call_label(params)}"
         case pai.ToolsetValidateToolArgumentsId():

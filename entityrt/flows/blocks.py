@@ -110,6 +110,9 @@ class Block(ABC, Generic[In, Out]):
                 yield child
                 yield from child._under_same_sequencer()
 
+    def is_pure_step(self) -> bool:
+        return self.is_pure
+
     async def run(self, input: In, parent: Frame, name: str | None = None) -> Out:
         """Run the block as a step inside `parent`. A finished step is not repeated. Raises `BlockFailed`."""
         with failing_as(self.name):
@@ -121,7 +124,7 @@ class Block(ABC, Generic[In, Out]):
                 returns=self.output_type,
                 retry=self._retry,
                 timeout=self._timeout,
-                pure=self.is_pure,
+                pure=self.is_pure_step(),
             )
         return output
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from pydantic import TypeAdapter
 
-from entityrt.agents.context import in_format_1_wake
+from entityrt.agents.context import checks_agent_steps, in_format_1_wake
 from entityrt.agents.runs import ask, load_pydantic_ai
 from entityrt.agents.stored_messages import shorten_values
 from entityrt.errors import InvalidDefinition, InvalidValue
@@ -62,6 +62,9 @@ class Generator(Block):
     @property
     def children(self) -> Sequence[Block]:
         return list(self._tools.values())
+
+    def is_pure_step(self) -> bool:
+        return checks_agent_steps()
 
     async def execute(self, input: Any, frame: Frame) -> Any:
         await load_pydantic_ai()

@@ -111,6 +111,8 @@ class Entry(StoredValue, frozen=True):
     """On a start: a digest of the call's arguments, if JSON can hold any of them."""
     args: Any = None
     """On a start: those arguments, if they were to be kept."""
+    pieces: dict[str, str] = msgspec.field(default_factory=dict)
+    """On a start, in place of `args`: the numbers of the rows that hold the input. See `pieces.py`."""
     patches: dict[str, int] = msgspec.field(default_factory=dict)
     """For each name for which `ctx.patched` has begun to return True: how many calls returned False before."""
     retry_at: float | None = None

@@ -107,7 +107,13 @@ class CallOrder:
     # What the application's tasks do
 
     async def perform(
-        self, name: str, work: Work | None, input: CallInput = NO_INPUT, on_cancel: Callable[[Call], None] | None = None
+        self,
+        name: str,
+        work: Work | None,
+        input: CallInput = NO_INPUT,
+        on_cancel: Callable[[Call], None] | None = None,
+        *,
+        pure: bool = False,
     ) -> StoredEntry:
         """Make a call. `work` runs only if the journal has no result for the call, and must commit one."""
         if self._tasks.is_stopping:
@@ -115,14 +121,14 @@ class CallOrder:
             await asyncio.sleep(0)
             raise asyncio.CancelledError
         call = self._begin(name, input)
+        call.is_pure = pure
         try:
             if (result := await call.signal) is None:
                 assert work is not None
                 assert not self._snapshot.is_recovering
                 try:
                     await checkpoint_if_cancelled()  # A lone call gets here without suspending.
-                    await self._wake.before_work(call)
-                    result = await work(call)
+                    result = await self._wake.before_work(call) or await work(call)
                 finally:
                     call.is_working = False
                 call.signal = asyncio.get_running_loop().create_future()
@@ -183,7 +189,7 @@ class CallOrder:
             forked=self._tasks.forked,
             gap=round(self._note_progress(), 1) or 0,  # Only the default itself is left out, and 0.0 is not it.
             input=call.input.digest,
-            args=call.input.values,
+            args=None if call.input.in_pieces else call.input.values,
         )
         call.start, call.writes = proposal.entry, proposal.writes
         self._starting.append(call)
@@ -297,7 +303,8 @@ class CallOrder:
 
     def _propose(self, call: Call) -> "asyncio.Future[StoredEntry | Exception]":
         assert call.start is not None
-        return self._wake.propose(Proposal(call.start, call.writes), urgent=call.is_urgent)
+        pieces = call.input.values if call.input.in_pieces else None
+        return self._wake.propose(Proposal(call.start, call.writes), urgent=call.is_urgent, pieces=pieces)
 
     async def _let_open(self, opening: _Opening) -> None:
         try:

@@ -32,6 +32,8 @@ class CallInput(NamedTuple):
 
     digest: str = ""
     values: Any = None
+    in_pieces: bool = False
+    """Whether the values are lists that repeat from call to call, to be stored as `model/pieces.py` describes."""
 
 
 NO_INPUT = CallInput()
@@ -62,6 +64,7 @@ class Call:
     """The writes that commit with its start."""
     is_urgent: bool = False
     """Whether its start must be durable before its work begins."""
+    is_pure: bool = False
     is_working: bool = False
     is_waiting: bool = False
     is_body_blocked: Callable[[], bool] | None = None

@@ -163,7 +163,7 @@ class ScopeSnapshot:
     def post_id(self, write: Write) -> str:
         """The id for a new message or timer. One that is being repeated gets the id that it had."""
         recorded = self.recovery and self.recovery.post_id(Effect.of(write, self.url))
-        return recorded or self.wake.env.new_id()
+        return recorded or self.wake.new_post_id(write)
 
     def seal(self, kind: Literal["start", "result", "failure", "end"], **fields: Any) -> Proposal:
         """Take the buffered writes and the recorded reads for a commit. With an `error`, the writes are dropped."""

@@ -95,7 +95,12 @@ _INPUTS = msgspec.json.Encoder(enc_hook=_as_json, order="sorted")
 
 
 def input_of(args: Sequence[object], name: str, *, keep: bool) -> CallInput:
-    """A digest of those arguments that JSON can hold, and with `keep`, their values. Any other counts as null."""
+    """A digest of those arguments that JSON can hold, and with `keep`, their values. Any other counts as null.
+
+    A caller that knows better, as `agents` does, passes the `CallInput` itself as the first argument.
+    """
+    if args and isinstance(args[0], CallInput):
+        return args[0]
     texts: list[str | None] = []
     for arg in args:
         try:
@@ -130,7 +135,7 @@ async def step(
 
     began = scope.snapshot.now
     work = partial(_run_attempts, scope, body, options)
-    result = await scope.order.perform(escape(name, "A step's name"), work, input)
+    result = await scope.order.perform(escape(name, "A step's name"), work, input, pure=options.pure)
     if options.pure:
         scope.wake.delivered_pure(result, body, began)
     if failure := result.entry.error:

@@ -6,17 +6,22 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
+
+from msgspec.structs import replace
 
 from entityrt.clock import Notifier, resolve
 from entityrt.entities.model.arrivals import Address, addresses_of, addresses_reached
 from entityrt.entities.model.journal import Journal, ScopeJournal, StoredEntry, scope_of
+from entityrt.entities.model.pieces import PieceWriter
 from entityrt.entities.model.records import InboxItem, WaitCondition, digest, run_of
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.host import Environment, Host, Proposal, Proposer
 from entityrt.entities.wake.recovery import Call, Recovery
 from entityrt.entities.wake.tasks import ScopeTasks, Task
 from entityrt.log.events import Event, Record
+from entityrt.state.transactions import Write
 from entityrt.state.views import View
 
 
@@ -128,9 +133,20 @@ class Wake:
             raise verdict
         return verdict
 
-    def propose(self, proposal: Proposal, *, urgent: bool = True) -> "asyncio.Future[StoredEntry | Exception]":
-        """Queue a commit without waiting for it."""
-        return self._track(self.host.commit(lambda _: proposal, urgent=urgent))
+    def propose(
+        self, proposal: Proposal, *, urgent: bool = True, pieces: Mapping[str, Sequence[Any]] | None = None
+    ) -> "asyncio.Future[StoredEntry | Exception]":
+        """Queue a commit without waiting for it. `pieces` is the input of the call that it starts."""
+
+        def with_pieces(newest: Callable[[str], View]) -> Proposal:
+            ranges, writes = self._pieces.plan(pieces or {}, newest(self.url))
+            return Proposal(replace(proposal.entry, pieces=ranges), [*proposal.writes, *writes])
+
+        return self._track(self.host.commit(with_pieces if pieces else lambda _: proposal, urgent=urgent))
+
+    @cached_property
+    def _pieces(self) -> PieceWriter:
+        return PieceWriter(self.url)
 
     def append(self, build: Callable[[View], list[Record]], then: Callable[[], None] | None = None) -> None:
         """Write to the entity's stream outside the journal. The wake neither parks nor ends until that has landed."""
@@ -193,8 +209,13 @@ class Wake:
         """What checks a scope's calls against its journal."""
         return Recovery(self.url, journal, views)
 
-    async def before_work(self, call: Call) -> None:
-        """A call has no recorded result, and is about to do its work."""
+    async def before_work(self, call: Call) -> StoredEntry | None:
+        """A call has no recorded result, and is about to do its work. A result that this returns replaces the work."""
+        return None
+
+    def new_post_id(self, write: Write) -> str:
+        """The id for a message or timer that the journal does not have."""
+        return self.env.new_id()
 
     def delivered_atomic(self, result: StoredEntry, again: Proposer) -> None:
         """The result of an `atomic` has reached its caller. `again` runs its function on any rows."""
