@@ -27,7 +27,8 @@ from entityrt.errors import RuntimeClosed
 from entityrt.log.commits import Commit, Committed, Refusal
 
 MAX_BATCH = 1024
-_GATHERING_TICKS = 2
+_GATHERING_TICKS = 4
+"""Turns of the event loop that a batch waits. A wake that starts beside its message needs three to reach its commit."""
 _MAX_DELAY = 0.005
 """Seconds that a commit which is not urgent waits for another, whose fsync it can share."""
 
