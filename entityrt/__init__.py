@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from entityrt.history.archive import BadExport, FileInTheWay, StreamExists, UnreadableText, open_archive
     from entityrt.history.errors import CopyFailed, WakeNotFound
     from entityrt.history.history import History
+    from entityrt.history.questions import Question
     from entityrt.history.replay.reports import Difference, ReplayReport
     from entityrt.log.events import Event
     from entityrt.runtime import Runtime, open_history
@@ -96,6 +97,7 @@ __all__ = [
     "Message",
     "OffsetOutOfRange",
     "OnChange",
+    "Question",
     "QuestionClosed",
     "ReadOnly",
     "Registry",
@@ -142,6 +144,7 @@ _LAZY = {
     "entityrt.history.archive": ("BadExport", "FileInTheWay", "StreamExists", "UnreadableText", "open_archive"),
     "entityrt.history.errors": ("CopyFailed", "WakeNotFound"),
     "entityrt.history.history": ("History",),
+    "entityrt.history.questions": ("Question",),
     "entityrt.history.replay.reports": ("Difference", "ReplayReport"),
     "entityrt.log.events": ("Event",),
     "entityrt.runtime": ("Runtime", "open_history"),

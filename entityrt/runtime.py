@@ -11,12 +11,12 @@ import anyio
 
 from entityrt.agents import WORKER
 from entityrt.clock import Clock, Duration, SystemClock, seconds
-from entityrt.engine import questions
+from entityrt.engine.questions import store_answer
 from entityrt.engine.concurrency import Capacity
 from entityrt.engine.engine import Engine, EngineTask, Options
 from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.options import require_count
-from entityrt.entities.model.records import Answer, InboxItem, birth, message, response_of
+from entityrt.entities.model.records import Answer, InboxItem, birth, response_of
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source
 from entityrt.entities.model.urls import canonical, type_of, url_for
@@ -29,6 +29,8 @@ from entityrt.errors import (
     RuntimeClosed,
 )
 from entityrt.history import History, ReplayReport
+from entityrt.entities.model import format_1_questions
+from entityrt.history.questions import Question
 from entityrt.limits import MAX_INBOX
 from entityrt.log.backends import open_store
 from entityrt.log.events import Event
@@ -190,6 +192,15 @@ class Runtime:
         with _call_timeout(timeout, url, run):
             return response_of(url, run, await self.engine.callers.outcome(url, run))
 
+    async def questions(self, url: str | None = None) -> list[Question]:
+        """The open questions of the store, or of an entity and its descendants, oldest first.
+
+        They include each `ctx.wait_for` that is waiting, and each tool call that waits for approval or a result.
+        """
+        if await format_1_questions.complete_store(self.engine.services.store, self.node.now()):
+            await self.engine.catch_up(None)
+        return await self.history.questions(url)
+
     async def answer(self, url: str, name: str, value: object = None, *, by: str | None = None) -> None:
         """Answer one of the entity's questions. `by` says who answered, for the log.
 
@@ -199,7 +210,7 @@ class Runtime:
         """
         name, by = check_name(name, "The name of a wait"), None if by is None else check_name(by, "`by`")
         answer = Answer(name, plain(value, f"The answer to {name!r}"), by)
-        await questions.answer(self.engine.services, canonical(url), answer)
+        await store_answer(self.engine.services, canonical(url), answer)
 
     async def _prepare_message(
         self, url: str, payload: object, type: str | None, key: str | None
@@ -210,7 +221,7 @@ class Runtime:
         if key is not None:
             check_name(key, "An idempotency key")
         keyed = {} if key is None else {"keyed": True, "nonce": self.node.new_id()}
-        return url, engine.callers.run_id(url, key), message(url, payload, type, **keyed)
+        return url, engine.callers.run_id(url, key), engine.services.env.catalog.message(url, payload, type, **keyed)
 
     async def _require_type(self, type: str) -> None:
         """Raise `UnknownType` unless the type is in the registry, or another process has published it."""
@@ -306,7 +317,7 @@ class Runtime:
     def history(self) -> History:
         """The store's past: entities, state at any point, causes, failures and replay."""
         services = self.engine.services
-        return History(services.store, services.env.catalog.registry, services.env.settings)
+        return History(services.store, services.env.catalog.registry, services.env.settings, clock=services.env.clock)
 
     async def replay(
         self, url: str, *, wake: int | str | None = None, tree: bool = False, inputs: bool = True

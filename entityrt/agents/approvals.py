@@ -1,7 +1,8 @@
-"""An agent's waits for a person: approvals, and results that come from outside. Each is a `wait_for` of the wake.
+"""An agent's waits for a person: approvals, and results that come from outside.
 
-An answer that nothing waits for is kept under its name. So each asking has a name that no other asking has,
-even if the provider reuses its call ids: otherwise a second or late "yes" would approve the next call.
+Each is a `wait_for` of the wake, and is listed as a question for operators. An answer that nothing waits for is
+kept under its name. So each asking has a name that no other asking has, even if the provider reuses its call ids:
+otherwise a second or late "yes" would approve the next call.
 """
 
 from collections.abc import Awaitable, Callable, Iterator
@@ -18,8 +19,9 @@ from pydantic_ai.durable_exec import ExternalEventError, ExternalEventWaiter
 from pydantic_ai.exceptions import ToolFailed
 
 from entityrt.agents import events
-from entityrt.agents.context import current_context, in_format_1_wake
+from entityrt.agents.context import current_context, in_format_1_wake, wait_for_answer
 from entityrt.agents.live_output import emit_call
+from entityrt.entities.model.records import tool_question
 from entityrt.clock import Duration
 from entityrt.errors import WaitTimeout
 
@@ -74,8 +76,8 @@ def _question_name(kind: str, call: ToolCallPart) -> str:
 
 
 async def _ask(call: ToolCallPart, name: str, timeout: Duration | None) -> Any:
-    emit_call(events.QUESTION, call, name=name)
-    return await current_context().wait_for(name, timeout=timeout)
+    args = emit_call(events.QUESTION, call, name=name)
+    return await wait_for_answer(tool_question(name, call.tool_name, args), timeout)
 
 
 def _verdict(answer: object) -> bool | ToolDenied:

@@ -178,13 +178,15 @@ def _emit_response(response: ModelResponse) -> ModelResponse:
     return response
 
 
-def emit_call(type: str, call: ToolCallPart, **fields: str) -> None:
-    """Emit an event about a tool call. Arguments that cannot be stored are shown as text."""
-    event = {**fields, "tool": call.tool_name}
+def emit_call(type: str, call: ToolCallPart, **fields: str) -> dict[str, Any]:
+    """Emit an event about a tool call, and return its `args`. Arguments that cannot be stored are shown as text."""
+    event, args = {**fields, "tool": call.tool_name}, call.args_as_dict()
     try:
-        current_context().emit(type, {**event, "args": call.args_as_dict()})
+        current_context().emit(type, {**event, "args": args})
     except InvalidValue:
-        current_context().emit(type, {**event, "args": {"text": _shown(str(call.args))}})
+        args = {"text": _shown(str(call.args))}
+        current_context().emit(type, {**event, "args": args})
+    return args
 
 
 async def emit_tool_result(call: ToolCallPart, running: Awaitable[Any]) -> Any:

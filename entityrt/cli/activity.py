@@ -18,7 +18,8 @@ from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Entry, scope_of
 from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
 from entityrt.entities.model.urls import is_url
-from entityrt.history.listing import busy_status, open_questions
+from entityrt.history.listing import busy_status
+from entityrt.history.questions import open_questions
 from entityrt.history.reader import view_at
 from entityrt.history.results import StreamEvent
 from entityrt.history.schemas import Schemas
@@ -200,7 +201,7 @@ def _blocked_notices(url: str, before: View, after: View) -> Iterator[Notice]:
     """Notices for a new pause or question, each with the command that unblocks the entity."""
     if ControlState.get(after) == ControlState("paused") != ControlState.get(before):
         yield Notice(url, f"is paused. To go on: {shlex.join(['entityrt', 'resume', url])}", "magenta")
-    old, new = ({question.name for question in open_questions(view)} for view in (before, after))
+    old, new = ({question.name for question in open_questions(url, view)} for view in (before, after))
     for name in sorted(new - old):
         yield Notice(url, f"waits for an answer: {shlex.join(['entityrt', 'answer', url, name, 'VALUE'])}", "magenta")
 

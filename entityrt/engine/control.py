@@ -5,7 +5,7 @@ event and acts on it. If no node holds the entity, the commit makes it due.
 """
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 
 from msgspec.structs import replace
@@ -17,11 +17,11 @@ from entityrt.engine.services import Services
 from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.loading import maker_of
-from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, digest
-from entityrt.entities.model.urls import parent_of
+from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, OpenQuestion, digest
+from entityrt.entities.model.urls import is_url, parent_of
 from entityrt.errors import DbNotFound, EntityNotFound
 from entityrt.log.commits import Append, Commit, Refusal
-from entityrt.log.events import ERASURE
+from entityrt.log.events import ERASURE, Records
 from entityrt.log.store import all_streams
 from entityrt.state.schemas import DB
 from entityrt.state.views import View
@@ -41,6 +41,8 @@ class Control:
         if chosen and not runs.is_dead(view, url):
             new_id = self._services.env.new_id  # A run may be cancelled twice, so its id cannot be the row's key.
             requests = [CancelRequest("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
+            # Their questions close now, so that none is answered while no node has acted on the request.
+            requests += [OpenQuestion.removal(id) for id, asked in OpenQuestion.all(view).items() if asked.run in chosen]
             await self._callers.post(url, requests, must_exist=True)
         return chosen
 
@@ -70,21 +72,26 @@ class Control:
 
     async def delete(self, url: str, *, dbs: bool) -> list[str]:
         streams = await self.kill(url) + (await self._dbs_made_under(url) if dbs else [])
-        cached = await self._services.views.open(url)  # This keeps the view cached for the plan.
-        await self._services.writer.commit(partial(self._plan_erasure, cached.stream, streams))
+        # Holding these keeps the views cached for the plan.
+        cached = await asyncio.gather(*map(self._services.views.open, filter(is_url, streams)))
+        await self._services.writer.commit(partial(self._plan_erasure, [each.stream for each in cached], streams))
         await self._services.store.purge()
         return streams
 
-    def _plan_erasure(self, url: str, streams: Collection[str], draft: Draft) -> Commit:
-        """Erase the streams, and tell the entity's parent that the child and its open runs are gone."""
-        env, view = self._services.env, draft.view(url)
-        now, to_parent = env.clock.now(), {}
-        if view.exists and (parent := parent_of(url)):
-            endings = runs.wind_up(view, url, "the entity was deleted")
-            reports = [record for records in endings for record in records.get(parent, ())]
-            to_parent[parent] = [*reports, InboxItem("child_deleted", sender=url).record(env.new_id())]
-        parts = appends(to_parent, now) | {stream: Append([ERASURE], seize=True) for stream in streams}
-        parts[url].expected = view.offset
+    def _plan_erasure(self, tree: Sequence[str], streams: Collection[str], draft: Draft) -> Commit:
+        """Erase the streams. Tell the root's parent and all callers, and cancel the calls that the tree has made."""
+        env, root = self._services.env, tree[0]
+        now = env.clock.now()
+        notices: Records = {}
+        for url in tree:
+            for ending in runs.wind_up(draft.view(url), url, "the entity was deleted"):
+                for stream, records in ending.items():
+                    notices.setdefault(stream, []).extend(records)
+        if draft.view(root).exists and (parent := parent_of(root)):
+            notices.setdefault(parent, []).append(InboxItem("child_deleted", sender=root).record(env.new_id()))
+        parts = appends(notices, now) | {stream: Append([ERASURE], seize=True) for stream in streams}
+        for url in tree:
+            parts[url].expected = draft.view(url).offset
         return Commit(parts, now)
 
     async def delete_db(self, stream: str) -> list[str]:

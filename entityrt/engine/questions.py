@@ -4,18 +4,23 @@ from entityrt.engine.commit import Draft
 from entityrt.engine.services import Services
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, is_question_id
+from entityrt.entities.model.catalog import require_fit
+from entityrt.entities.model.format_1_questions import add_missing, missing_in
 from entityrt.errors import EntityKilled, EntityNotFound, InvalidValue, QuestionClosed
 from entityrt.log.commits import Commit, Refusal
 from entityrt.log.events import Record
 from entityrt.state.views import View
 
 
-async def answer(services: Services, url: str, answer: Answer) -> None:
+async def store_answer(services: Services, url: str, answer: Answer) -> None:
     env, is_by_id = services.env, is_question_id(answer.name)
     cached = await services.views.open(url)
     if not cached.view.exists:
         raise EntityNotFound(f"No entity {url} to answer.")
     if is_by_id:
+        if not cached.view.get(OpenQuestion.TYPE, answer.name) and await missing_in(services.store, url, cached.view):
+            await add_missing(services.store, [url], env.clock.now())
+            await services.views.open(url)
         _check_schema(_open_question(cached.view, url, answer.name, env.clock.now()), answer)
         if check := env.answer_checks.get(answer.name):
             check(answer.value)
@@ -39,7 +44,7 @@ async def answer(services: Services, url: str, answer: Answer) -> None:
 
 def _open_question(view: View, url: str, id: str, now: float) -> OpenQuestion:
     question = OpenQuestion.get(view, id)
-    has_lapsed = question is not None and question.deadline is not None and question.deadline <= now
+    has_lapsed = question is not None and question.has_lapsed(now)
     if question is None or has_lapsed or ControlState.get(view) == ControlState("killed"):
         why = "its time has run out" if has_lapsed else "it has been answered, or is no longer being asked"
         raise QuestionClosed(f"Question {id} of {url} is closed: {why}. This answer was not stored.")
@@ -52,12 +57,9 @@ def _closing_by_name(view: View, name: str) -> list[Record]:
 
 
 def _check_schema(question: OpenQuestion, answer: Answer) -> None:
-    """The schema is checked in every process, also one that does not have the asking code."""
-    if not question.schema:
-        return
-    import jsonschema  # It is slow to import.
+    """The schema is checked in every process, also one that does not have the asking code.
 
-    validator = jsonschema.Draft202012Validator(question.schema, format_checker=jsonschema.FormatChecker())
-    if error := jsonschema.exceptions.best_match(validator.iter_errors(answer.value)):
-        where = f" in field {'.'.join(map(str, error.absolute_path))!r}" if error.absolute_path else ""
-        raise InvalidValue(f"The answer to {question.prompt!r:.200} does not fit{where}: {error.message:.300}.")
+    A question with a name takes any value, as it does by that name. Its schema only suggests what to offer.
+    """
+    if question.name is None:
+        require_fit(answer.value, question.schema, f"The answer to {question.prompt!r:.200}")

@@ -12,6 +12,8 @@ from entityrt.history.causes import Causes
 from entityrt.history.events import annotate, read_events, tree_streams
 from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
 from entityrt.history.lookup import Point, find, find_entity, not_found, offset_before, offset_of, subtree
+from entityrt.clock import Clock, SystemClock
+from entityrt.history.questions import Question, list_questions
 from entityrt.history.reader import LogReader
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import (
@@ -43,9 +45,10 @@ class History:
     """
 
     def __init__(
-        self, store: Store, registry: Registry | None = None, settings: Mapping[str, Any] | None = None
+        self, store: Store, registry: Registry | None = None, settings: Mapping[str, Any] | None = None, *, clock: Clock | None = None
     ) -> None:
         self._store = store
+        self._clock = clock or SystemClock()
         self._registry = registry
         self._types = registry.types if registry else {}
         self._settings = settings or {}
@@ -94,6 +97,10 @@ class History:
     async def tree(self, url: str) -> list[str]:
         """List the streams of an entity, its descendants, and the dbs that they have opened."""
         return await tree_streams(self._store, await find_entity(self._store, url))
+
+    async def questions(self, url: str | None = None) -> list[Question]:
+        """List the open questions of the store, or of an entity and its descendants, oldest first."""
+        return await list_questions(self._store, None if url is None else canonical(url), self._clock.now())
 
     # State, events and causes
 

@@ -29,13 +29,15 @@ from entityrt.entities.model.records import (
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue
 from entityrt.history.lookup import find_entity, is_in_tree, lineage, time_of, urls_below
+from entityrt.entities.model.format_1_questions import missing_in
+from entityrt.history.questions import Question, open_questions
 from entityrt.limits import RUNAWAY_CHAIN
 from entityrt.log.events import Cause, Event
 from entityrt.log.store import Store, StreamInfo, pages
 from entityrt.state.views import View
 
 EntityStatus = Literal["idle", "queued", "running", "waiting", "parked", "retrying", "failed", "paused", "killed"]
-"""An entity is `waiting` for its children's runs, `parked` for an answer or a response, or `failed` when it is idle
+"""An entity is `waiting` for its children's runs, `parked` while its wake is in a wait, or `failed` when it is idle
 after a failed run."""
 
 if TYPE_CHECKING:
@@ -61,14 +63,6 @@ class Tokens:
 
     def __add__(self, other: "Tokens") -> "Tokens":
         return Tokens(self.input + other.input, self.output + other.output)
-
-
-@dataclass(frozen=True, slots=True)
-class Question:
-    """A `wait_for` that has not been answered."""
-
-    name: str
-    deadline: datetime | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -205,6 +199,7 @@ class EntityLister:
         status = busy_status(url, view, held=info.held) or await self._idle_status(info)
         if status in ("queued", "running", "waiting"):
             await self._detect_runaway(info)
+        missing = await missing_in(self._store, url, view)
         created = EntityCreated.get(view) or EntityCreated()
         return EntityInfo(
             url,
@@ -218,7 +213,7 @@ class EntityLister:
             created.args,
             created.tags,
             view.size(Child.TYPE),
-            open_questions(view),
+            [*open_questions(url, view), *(Question.of(url, each.id, each.question) for each in missing)],
             next_timer(view),
         )
 
@@ -280,14 +275,6 @@ def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
     if view.size(InboxItem.TYPE):
         return "running" if held else "queued"
     return "waiting" if view.size(OpenRun.TYPE) else None
-
-
-def open_questions(view: View) -> list[Question]:
-    return [
-        Question(wait.name, None if wait.deadline is None else time_of(wait.deadline))
-        for wait in _open_waits(view)
-        if wait.name is not None
-    ]
 
 
 def next_timer(view: View) -> datetime | None:

@@ -6,10 +6,11 @@ from datetime import datetime
 from typing import Any
 
 from entityrt.entities.model.format_1_questions import entities_to_search, find_missing
-from entityrt.entities.model.records import Audience, ControlState, OpenQuestion
+from entityrt.entities.model.records import ControlState, OpenQuestion
 from entityrt.history.lookup import time_of
 from entityrt.log.questions import QuestionRow
 from entityrt.log.store import PAGE, Store
+from entityrt.entities.model.records import QuestionAudience
 from entityrt.state.views import View
 
 
@@ -27,7 +28,7 @@ class Question:
     deadline: datetime | None
     name: str
     """The name of a `wait_for`, by which it can be answered too. For any other question, its id."""
-    audience: Audience
+    audience: QuestionAudience
     """Whether the entity's or flow's own user may see and answer it, or only an operator."""
 
     @classmethod

@@ -17,7 +17,7 @@ from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.causes import Message, WakeCause
 from entityrt.entities.model.journal import COMMIT
 from entityrt.entities.model.options import OnChange, Retry
-from entityrt.entities.model.records import ONLY, EntityCreated, FirstWakeDone, awaited, message
+from entityrt.entities.model.records import ONLY, QuestionAudience, EntityCreated, FirstWakeDone, awaited
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.schedules import recurrence
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source, db
@@ -161,10 +161,7 @@ class Context(Generic[State, Args]):
         if not (wake is None or wake == "run_finished" or isinstance(wake, OnChange)):
             raise InvalidValue(f'`wake` must be "run_finished" or an `OnChange(...)`, not {wake!r}.')
         scope = self._root.active()
-        first = None
-        if initial_message is not None:
-            first = message(f"child {id!r}", initial_message, None, sender=self.entity_url)
-        url = await messaging.spawn(scope, type, id, args, first, wake == "run_finished", tags)
+        url = await messaging.spawn(scope, type, id, args, initial_message, wake == "run_finished", tags)
         if isinstance(wake, OnChange):
             observing.subscribe(scope, url, self._wake.env.catalog.schema(url, scope.transaction.views[url]), wake)
         return ChildHandle(self._root, url)
@@ -290,24 +287,25 @@ class Context(Generic[State, Args]):
         messaging.reply(self._root.active(), message, value)
 
     @overload
-    async def question(self, prompt: str, *, data: object = None, timeout: Duration | None = None) -> bool: ...
+    async def question(self, prompt: str, *, data: object = None, timeout: Duration | None = None, audience: QuestionAudience = "user") -> bool: ...
     @overload
     async def question(
-        self, prompt: str, *, data: object = None, answer: type[T], timeout: Duration | None = None
+        self, prompt: str, *, data: object = None, answer: type[T], timeout: Duration | None = None, audience: QuestionAudience = "user"
     ) -> T: ...
     @overload
     async def question(
-        self, prompt: str, *, data: object = None, answer: Any, timeout: Duration | None = None
+        self, prompt: str, *, data: object = None, answer: Any, timeout: Duration | None = None, audience: QuestionAudience = "user"
     ) -> Any: ...
     async def question(
-        self, prompt: str, *, data: object = None, answer: Any = bool, timeout: Duration | None = None
+        self, prompt: str, *, data: object = None, answer: Any = bool, timeout: Duration | None = None, audience: QuestionAudience = "user"
     ) -> Any:
         """Ask a person, and return their answer as a value of the type `answer`.
 
         `Runtime.questions` lists the question with its `data` until `Runtime.answer` is given its id. After
-        `timeout` it closes, and this raises `WaitTimeout`.
+        `timeout` it closes, and this raises `WaitTimeout`. With `audience="operator"`, the application's own users
+        can neither see nor answer it.
         """
-        return await waiting.question(self._root.active(), prompt, data, answer, timeout)
+        return await waiting.question(self._root.active(), prompt, data, answer, timeout, audience)
 
     async def wait_for(self, name: str, *, timeout: Duration | None = None) -> Any:
         """Wait until `Runtime.answer` gives a value for `name`. Raises `WaitTimeout` after `timeout`."""

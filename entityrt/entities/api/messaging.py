@@ -22,7 +22,6 @@ from entityrt.entities.model.records import (
     Timer,
     awaited,
     birth,
-    message,
 )
 from entityrt.entities.model.urls import parent_of, url_for
 from entityrt.entities.wake.host import Proposal
@@ -38,7 +37,7 @@ _SPAWNS_AT_ONCE = 256
 
 def send(scope: CallScope, url: str, payload: object, type: str | None, after: Duration | None) -> None:
     wake = scope.wake
-    item = message(url, payload, type, sender=wake.url)
+    item = wake.env.catalog.message(url, payload, type, sender=wake.url)
     child = Child.get(scope.transaction.view(wake.url), url) if parent_of(url) == wake.url else None
     must_exist = _must_exist(scope, url)
     if after is not None:
@@ -67,7 +66,7 @@ def _must_exist(scope: CallScope, url: str) -> bool:
 async def start_call(scope: CallScope, url: str, payload: object, type: str | None) -> str:
     """Send a message whose run reports back to this entity, and return that run's id."""
     wake = scope.wake
-    item = message(url, payload, type, sender=wake.url, parent_run=wake.run_id, caller=wake.url)
+    item = wake.env.catalog.message(url, payload, type, sender=wake.url, parent_run=wake.run_id, caller=wake.url)
     if must_exist := _must_exist(scope, url):
         await scope.open(url, observe=False)
         if not scope.transaction.views[url].exists:
@@ -90,7 +89,7 @@ async def spawn(
     type: str,
     id: str,
     args: object,
-    first: InboxItem | None,
+    initial_message: object,
     wakes_parent: bool,
     tags: Mapping[str, str] | Iterable[str] | None,
 ) -> str:
@@ -100,6 +99,9 @@ async def spawn(
     if scope.spawned % _SPAWNS_AT_ONCE == 0:
         await asyncio.sleep(0)  # A loop of spawns would otherwise never let the event loop run anything else.
     url = url_for(type, id, wake.url)
+    first = InboxItem("spawned", sender=wake.url)
+    if initial_message is not None:
+        first = wake.env.catalog.message(url, initial_message, None, sender=wake.url)
     row, stored = RowId(wake.url, Child.TYPE, url), transaction.view(wake.url).get(Child.TYPE, url)
     respawns = _respawns(scope, url)
     child = Child(wakes_parent, respawns.retry if respawns and respawns.was_spawned else None)
@@ -115,7 +117,7 @@ async def spawn(
         if stored is None or child.respawned_by in (None, Child.load(stored).respawned_by):
             return url
         transaction.write(Write(row, "update", child.dump(), stored))
-    _start_run(scope, url, child, first or InboxItem("spawned", sender=wake.url))
+    _start_run(scope, url, child, first)
     return url
 
 

@@ -8,7 +8,7 @@ from pydantic_core import from_json
 
 from entityrt.clock import seconds
 from entityrt.entities.model.options import OnChange
-from entityrt.entities.model.records import ONLY, ChangeFilter, DbCreated, Recurrence, Subscription, Timer, message
+from entityrt.entities.model.records import ONLY, ChangeFilter, DbCreated, Recurrence, Subscription, Timer
 from entityrt.entities.model.schedules import first_due
 from entityrt.entities.model.sources import Db, Stream
 from entityrt.entities.wake.scope import CallScope
@@ -91,7 +91,8 @@ def unsubscribe(scope: CallScope, stream: str) -> None:
 def schedule(scope: CallScope, name: str, payload: object, recurrence: Recurrence) -> None:
     wake = scope.wake
     row = _schedule_row(scope, name)
-    timer = Timer(message(wake.url, payload, name, sender=wake.url, schedule=row.id.key), recurrence=recurrence)
+    item = wake.env.catalog.message(wake.url, payload, name, sender=wake.url, schedule=row.id.key)
+    timer = Timer(item, recurrence=recurrence)
     if row.before is not None:
         old = Timer.load(row.before)
         is_spent = old.due is None and old.raised == wake.id

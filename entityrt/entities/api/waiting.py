@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 from pydantic_core import from_json
@@ -10,8 +10,9 @@ from pydantic_core import from_json
 from entityrt.clock import Duration, seconds
 from entityrt.entities.api import messaging
 from entityrt.entities.model.causes import Message
+from entityrt.entities.model.format_1_questions import AGENT_SLEEP
 from entityrt.entities.model.journal import escape
-from entityrt.entities.model.records import OpenQuestion, Outcome, WaitCondition, asked, awaited, digest, response_of
+from entityrt.entities.model.records import QuestionAudience, OpenQuestion, Outcome, WaitCondition, asked, awaited, digest, response_of
 from entityrt.entities.wake.recovery import CallInput
 from entityrt.entities.wake.scope import CallScope
 from entityrt.entities.wake.waits import Asking, wait
@@ -46,8 +47,11 @@ async def receive(scope: CallScope, types: Sequence[str], timeout: Duration | No
 # Answers
 
 
-async def wait_for(scope: CallScope, name: str, timeout: Duration | None) -> Any:
-    call, asking = f"@wait:{escape(name, 'The name of a wait')}", Asking(OpenQuestion(name, name=name))
+async def wait_for(scope: CallScope, name: str, timeout: Duration | None, shown: OpenQuestion | None = None) -> Any:
+    """`shown` is what listings show in place of the bare name."""
+    call = f"@wait:{escape(name, 'The name of a wait')}"
+    is_sleep = name == AGENT_SLEEP and scope.wake.format == 1
+    asking = None if is_sleep else Asking(shown or OpenQuestion(name, name=name))
     entry = await wait(scope, call, WaitCondition(name=name), _limit(timeout), asking=asking)
     if entry.error:
         raise WaitTimeout(f"Nobody answered {name!r} of {scope.url} in time.")
@@ -60,10 +64,12 @@ async def question(
     data: object,
     answer: Any,
     timeout: Duration | None,
-    on_open: Callable[[str], None] | None = None,
+    audience: QuestionAudience,
 ) -> Any:
     if not isinstance(prompt, str):
         raise InvalidValue(f"A question's prompt must be text, not {prompt!r:.200}.")
+    if audience not in get_args(QuestionAudience):
+        raise InvalidValue(f'`audience` must be "user" or "operator", not {audience!r}.')
     shown = plain({"prompt": prompt, "data": data}, f"The question {prompt!r:.80}")
     try:
         schema = from_json(dumps(TypeAdapter(answer).json_schema()))
@@ -72,7 +78,7 @@ async def question(
             f"The `answer` of a question must be a type that JSON can hold: {error.message}"
         ) from error
     load = partial(_load_answer, prompt, answer)
-    asking = Asking(OpenQuestion(shown["prompt"], shown["data"], schema), load, on_open)
+    asking = Asking(OpenQuestion(shown["prompt"], shown["data"], schema, audience=audience), load)
     input = CallInput(digest(dumps(shown), 8), shown)
     entry = await wait(scope, "@question", WaitCondition(), _limit(timeout), input=input, asking=asking)
     if entry.error:

@@ -8,15 +8,15 @@ from typing import Any
 from pydantic import BaseModel, PydanticInvalidForJsonSchema, ValidationError
 from pydantic_core import from_json
 
-from entityrt.entities.model.records import ONLY, DbCreated, StoredValue
-from entityrt.entities.model.registry import EntityType, Registry
+from entityrt.entities.model.records import ONLY, DbCreated, InboxItem, StoredValue
+from entityrt.entities.model.registry import EntityType, Registry, describe_message
 from entityrt.entities.model.sources import Db
 from entityrt.entities.model.urls import parent_of, type_of
-from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError, InvalidArgs, SchemaMismatch, UnknownType
+from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError, InvalidArgs, InvalidValue, SchemaMismatch, UnknownType
 from entityrt.log.events import Record
 from entityrt.state.descriptions import covering, disagreement
 from entityrt.state.schemas import RESERVED, Schema, describe
-from entityrt.state.values import codec, dumps, explain, plain
+from entityrt.state.values import check_name, codec, dumps, explain, plain
 from entityrt.state.views import View
 
 CATALOG = f"{RESERVED}types"
@@ -29,21 +29,43 @@ class PublishedType(StoredValue, frozen=True):
     TYPE = f"{RESERVED}type"
     state: dict[str, Any]
     args: dict[str, Any] | None = None
+    messages: dict[str, dict[str, Any]] | None = None
+    """The JSON Schema of each declared payload, by message type. That of a message with no type is under ""."""
 
     @classmethod
     def of(cls, type: EntityType) -> "PublishedType":
-        try:
-            args = _json_schema(type.args) if type.args else None
-        except PydanticInvalidForJsonSchema:
-            args = {}
-        return cls(from_json(describe(type.state)), args)
+        messages = {name or "": _json_schema(model) for name, model in type.messages.items()}
+        return cls(from_json(describe(type.state)), _json_schema(type.args) if type.args else None, messages or None)
+
+
+class QuestionsComplete(StoredValue, frozen=True):
+    """There once every open question in the store has its row. See `format_1_questions`."""
+
+    TYPE = f"{RESERVED}questions_complete"
+    MARK = "questions_complete"
+
+    def marked(self) -> Record:
+        return self.record(mark=self.MARK)
 
 
 @lru_cache(maxsize=1024)
 def _json_schema(model: type[BaseModel]) -> dict[str, Any]:
     """In JSON's own types. What a model's config adds to its schema may hold any."""
-    schema: dict[str, Any] = from_json(dumps(model.model_json_schema()))
+    try:
+        schema: dict[str, Any] = from_json(dumps(model.model_json_schema()))
+    except PydanticInvalidForJsonSchema:
+        return {}
     return schema
+
+
+def require_fit(value: object, schema: dict[str, Any], what: str) -> None:
+    """Raise `InvalidValue` unless a JSON value fits a JSON Schema. This serves a process that lacks the model."""
+    import jsonschema  # It is slow to import.
+
+    validator = jsonschema.Draft202012Validator(schema, format_checker=jsonschema.FormatChecker())
+    if error := jsonschema.exceptions.best_match(validator.iter_errors(value)):
+        where = f" in field {'.'.join(map(str, error.absolute_path))!r}" if error.absolute_path else ""
+        raise InvalidValue(f"{what} does not fit{where}: {error.message:.300}.")
 
 
 class Catalog:
@@ -55,7 +77,8 @@ class Catalog:
     def unpublished(self, view: View) -> list[Record]:
         """The events that would bring the stream up to date with this process's types."""
         records = [PublishedType.of(type).put(view, name) for name, type in self.local.items()]
-        return [record for record in records if record.data != view.get(record.type, record.key)]
+        records = [record for record in records if record.data != view.get(record.type, record.key)]
+        return records if view.exists else [*records, QuestionsComplete().marked()]
 
     def knows(self, name: str) -> bool:
         return name in self.local or self._published().get(PublishedType.TYPE, name) is not None
@@ -87,6 +110,23 @@ class Catalog:
         except ValidationError as error:
             raise InvalidArgs(f"{what} do not fit {model and model.__name__}: {explain(error)}.") from error
         return dumped
+
+    def message(self, url: str, payload: object, type: str | None, **fields: Any) -> InboxItem:
+        """The inbox item for a message. Raises `InvalidValue` if the payload does not fit what the receiver declared."""
+        receiver = self.local.get(type_of(url))
+        if type is not None:
+            check_name(type, "A message's type")
+        if receiver and (model := receiver.messages.get(type)):
+            what = describe_message(url, type)
+            try:
+                payload = from_json(codec(model).encode(payload, what)[0])
+            except ValidationError as error:
+                raise InvalidValue(f"{what} does not fit {model.__name__}: {explain(error)}.") from error
+        item = InboxItem(payload=plain(payload, f"The message to {url}"), type=type, **fields)
+        published = None if receiver or type == "" else PublishedType.get(self._published(), type_of(url))
+        if published and published.messages and (schema := published.messages.get(type or "")):
+            require_fit(item.payload, schema, describe_message(url, type))
+        return item
 
     def must_exist(self, url: str) -> bool:
         """Whether a message needs the entity to be there, because it cannot create it."""

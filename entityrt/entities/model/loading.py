@@ -1,6 +1,6 @@
 """Reads a stream from the store: its view at an offset, or its events from newest to oldest.
 
-A view is built from the last snapshot and the events after it. This is the only part of `model` that does I/O.
+A view is built from the last snapshot and the events after it.
 """
 
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Sequence

@@ -214,6 +214,8 @@ class OpenRun(StoredValue, frozen=True):
     """As in the inbox item that started it."""
     joined: str | None = None
     """For a message that `ctx.receive` took: the run that took it, and with which it ends."""
+    sender: str | None = None
+    """The entity that sent its message, if the run reports to nobody."""
 
 
 def awaited(run: str) -> str:
@@ -253,6 +255,9 @@ class WaitCondition(Value, frozen=True, omit_defaults=True):
     """Whether the deadline is that of an asyncio timeout, which can fire only while the wake is in memory."""
 
 
+QuestionAudience = Literal["user", "operator"]
+
+
 class OpenQuestion(StoredValue, frozen=True):
     """A question that waits for its answer, keyed by its id."""
 
@@ -265,6 +270,11 @@ class OpenQuestion(StoredValue, frozen=True):
     name: str | None = None
     """For a `wait_for`: its name, by which it can be answered too."""
     run: str = ""
+    audience: QuestionAudience = "operator"
+    """Whether the entity's own user may see and answer it. An operator always may."""
+
+    def has_lapsed(self, now: float) -> bool:
+        return self.deadline is not None and self.deadline <= now
 
 
 class ActiveWake(StoredValue, frozen=True):
@@ -298,6 +308,10 @@ class CancelRequest(StoredValue, frozen=True):
     action: Literal["cancel"]
     run: str
     reason: str = ""
+    sender: str | None = None
+    """In place of `run`: every run that this entity started before the request."""
+    is_deadlock: bool = False
+    """Whether the run is cancelled to end a cycle of calls. Its caller then gets `Deadlock`."""
 
 
 class ControlState(StoredValue, frozen=True):
@@ -344,6 +358,15 @@ def question_id(url: str, seed: str, step: str) -> str:
     return "q_" + digest(f"{url}\n{seed}\n{step}", 10)
 
 
+def tool_question(name: str, tool: str, args: object) -> OpenQuestion:
+    """The question for an agent's tool call. `name` starts with "approve:", or else asks for the call's result."""
+    data = {"tool": tool, "args": args}
+    if not name.startswith("approve:"):
+        return OpenQuestion(f"What is the result of {tool}?", data, name=name)
+    meaning = "True approves the call. False refuses it, and so does a text that gives the reason."
+    return OpenQuestion(f"Approve {tool}?", data, {"type": "boolean", "description": meaning}, name=name)
+
+
 def is_question_id(name: str) -> bool:
     return _QUESTION_ID.fullmatch(name) is not None
 
@@ -352,12 +375,6 @@ def response_of(url: str, run: str, outcome: Outcome) -> Any:
     if error := outcome.error:
         raise RunFailed(url, run, outcome.status, str(error), error_type=error.type, traceback=error.traceback)
     return outcome.response
-
-
-def message(url: str, payload: object, type: str | None, **fields: Any) -> InboxItem:
-    if type is not None:
-        check_name(type, "A message's type")
-    return InboxItem(payload=plain(payload, f"The message to {url}"), type=type, **fields)
 
 
 def birth(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> EntityCreated:

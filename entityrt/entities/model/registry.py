@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, Protocol, TypeVar
 
@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from entityrt.clock import Duration, seconds
 from entityrt.entities.model.options import Retry, require_count
-from entityrt.errors import InvalidArgs, InvalidDefinition
+from entityrt.errors import InvalidArgs, InvalidDefinition, InvalidValue
 from entityrt.state.annotations import signature
 from entityrt.state.schemas import Schema, require_schema
 from entityrt.state.values import codec, dumps, explain
@@ -32,6 +32,8 @@ class EntityType:
     retry: Retry = DEFAULT_RETRY
     concurrency: int | None = None
     timeout: Duration | None = None
+    messages: Mapping[Any, type[BaseModel]] = field(default_factory=dict, hash=False, kw_only=True)
+    """Payload models by message type. The key None stands for a message with no type."""
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -39,6 +41,7 @@ class EntityType:
         require_schema(self.state, f"The `state` of {self.name!r}")
         if self.args is not None and not (isinstance(self.args, type) and issubclass(self.args, BaseModel)):
             raise InvalidDefinition(f"The `args` of {self.name!r} must be a pydantic model class, not {self.args!r}.")
+        _check_messages(self.name, self.messages)
         if not isinstance(self.retry, Retry):
             raise InvalidDefinition(f"The `retry` of {self.name!r} must be a `Retry(...)`, not {self.retry!r}.")
         if self.concurrency is not None:
@@ -53,6 +56,31 @@ class EntityType:
             return codec(self.args).load(dumps(stored))
         except ValidationError as error:
             raise InvalidArgs(f"The stored args of {url} do not fit {self.args.__name__}: {explain(error)}.") from error
+
+    def load_payload(self, stored: object, type: str | None, url: str) -> Any:
+        """A stored payload, as an instance of its model if the message's type has one."""
+        if (model := self.messages.get(type)) is None:
+            return stored
+        try:
+            return codec(model).load(dumps(stored))
+        except ValidationError as error:
+            what = describe_message(url, type)
+            raise InvalidValue(f"{what} does not fit {model.__name__}: {explain(error)}.") from error
+
+
+def describe_message(url: str, type: str | None) -> str:
+    return f"The message to {url}" if type is None else f"The {type!r} message to {url}"
+
+
+def _check_messages(name: str, messages: object) -> None:
+    if not isinstance(messages, Mapping) or not all(
+        (key is None or (isinstance(key, str) and key)) and isinstance(model, type) and issubclass(model, BaseModel)
+        for key, model in messages.items()
+    ):
+        raise InvalidDefinition(
+            f"The `messages` of {name!r} must map message types to pydantic model classes, "
+            f'such as {{"refund": Refund}}, not {messages!r}.'
+        )
 
 
 def _check_name(name: object) -> None:
@@ -103,16 +131,21 @@ class Registry:
         retry: Retry = DEFAULT_RETRY,
         concurrency: int | None = None,
         timeout: Duration | None = None,
+        messages: Mapping[Any, type[BaseModel]] | None = None,
     ) -> Callable[[H], H]:
         """Make the decorated async function the handler of a type.
 
         `concurrency` bounds how many entities of the type run at once in one process. An attempt
         that runs for longer than `timeout` fails. Time spent parked does not count.
+
+        `messages` gives payload models by message type, and under None, the model for messages with no type. A payload
+        that does not fit is refused at its sender's call, and the handler gets an instance. Other types are unchecked.
         """
         _check_name(name)
 
         def register(handler: H) -> H:
-            self.add(EntityType(name, handler, Schema if state is None else state, args, retry, concurrency, timeout))
+            schema, models = Schema if state is None else state, {} if messages is None else messages
+            self.add(EntityType(name, handler, schema, args, retry, concurrency, timeout, messages=models))
             return handler
 
         return register
