@@ -11,9 +11,10 @@ import anyio
 
 from entityrt.agents import WORKER
 from entityrt.clock import Clock, Duration, SystemClock, seconds
-from entityrt.engine.questions import store_answer
 from entityrt.engine.concurrency import Capacity
 from entityrt.engine.engine import Engine, EngineTask, Options
+from entityrt.engine.questions import store_answer
+from entityrt.entities.model import format_1_questions
 from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.options import require_count
 from entityrt.entities.model.records import Answer, InboxItem, birth, response_of
@@ -29,7 +30,6 @@ from entityrt.errors import (
     RuntimeClosed,
 )
 from entityrt.history import History, ReplayReport
-from entityrt.entities.model import format_1_questions
 from entityrt.history.questions import Question
 from entityrt.limits import MAX_INBOX
 from entityrt.log.backends import open_store

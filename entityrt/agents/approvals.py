@@ -21,8 +21,8 @@ from pydantic_ai.exceptions import ToolFailed
 from entityrt.agents import events
 from entityrt.agents.context import current_context, in_format_1_wake, wait_for_answer
 from entityrt.agents.live_output import emit_call
-from entityrt.entities.model.records import tool_question
 from entityrt.clock import Duration
+from entityrt.entities.model.records import tool_question
 from entityrt.errors import WaitTimeout
 
 _YES = {"y", "yes", "true", "ok", "approve", "approved", "allow"}

@@ -10,8 +10,8 @@ import anyio.to_thread
 
 from entityrt.clock import Duration
 from entityrt.entities.api import waiting
-from entityrt.entities.model.records import OpenQuestion
 from entityrt.entities.api.context import Context
+from entityrt.entities.model.records import OpenQuestion
 from entityrt.entities.wake.scope import CallScope, current
 from entityrt.errors import WakeEnded
 from entityrt.history.replay.options import BACKTEST, Backtest
@@ -47,6 +47,8 @@ def current_backtest() -> Backtest | None:
 def checks_agent_steps() -> bool:
     """Whether a replay may run the body of a generator or a row tool. Those that format 1 recorded need not match."""
     return not in_format_1_wake() or current_backtest() is not None
+
+
 async def wait_for_answer(question: OpenQuestion, timeout: Duration | None) -> Any:
     """`ctx.wait_for` under the question's name, which listings show with the question's prompt, data and schema."""
     return await waiting.wait_for(_current_scope(), question.name or "", timeout, question)

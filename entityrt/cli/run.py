@@ -18,8 +18,8 @@ from entityrt.cli.inputs import InputError, ValueArgument, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
 from entityrt.cli.messages import print_result, wait_for_result
 from entityrt.cli.options import DurationType
+from entityrt.entities.model.catalog import Catalog
 from entityrt.entities.model.records import InboxItem
-from entityrt.entities.model.records import message as new_message
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, type_of
 from entityrt.errors import InvalidValue
@@ -27,6 +27,8 @@ from entityrt.history.events import MergedEvents
 from entityrt.history.runs import last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
+from entityrt.state.values import plain
+from entityrt.state.views import View
 
 if TYPE_CHECKING:
     from entityrt.flows import Flow
@@ -71,7 +73,7 @@ class SessionAddress:
 
         chosen = self.flow.action(next(iter(self.flow.actions)) if action is None else action)
         envelope = Envelope(input=_action_input(chosen, value), user_id=self.user_id, org_id=self.org_id)
-        return new_message(self.url, envelope.model_dump(), chosen.name)
+        return InboxItem(payload=plain(envelope.model_dump(), f"The message to {self.url}"), type=chosen.name)
 
     async def start(self, runtime: Runtime, item: InboxItem) -> str:
         session = self.flow.session(
@@ -135,7 +137,8 @@ async def run(
     item = None
     if message or action:
         value = message.read("The message")
-        item = session.inbox_item(action or type, value) if session else new_message(url, value, type)
+        catalog = Catalog(registry, View)
+        item = session.inbox_item(action or type, value) if session else catalog.message(url, value, type)
     else:
         cli.require_store()
     cli.check_model()

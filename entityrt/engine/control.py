@@ -42,7 +42,9 @@ class Control:
             new_id = self._services.env.new_id  # A run may be cancelled twice, so its id cannot be the row's key.
             requests = [CancelRequest("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
             # Their questions close now, so that none is answered while no node has acted on the request.
-            requests += [OpenQuestion.removal(id) for id, asked in OpenQuestion.all(view).items() if asked.run in chosen]
+            requests += [
+                OpenQuestion.removal(id) for id, asked in OpenQuestion.all(view).items() if asked.run in chosen
+            ]
             await self._callers.post(url, requests, must_exist=True)
         return chosen
 

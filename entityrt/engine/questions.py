@@ -2,11 +2,11 @@
 
 from entityrt.engine.commit import Draft
 from entityrt.engine.services import Services
-from entityrt.entities.model.commits import appends
-from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, is_question_id
 from entityrt.entities.model.catalog import require_fit
+from entityrt.entities.model.commits import appends
 from entityrt.entities.model.format_1_questions import add_missing, missing_in
-from entityrt.errors import EntityKilled, EntityNotFound, InvalidValue, QuestionClosed
+from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, is_question_id
+from entityrt.errors import EntityKilled, EntityNotFound, QuestionClosed
 from entityrt.log.commits import Commit, Refusal
 from entityrt.log.events import Record
 from entityrt.state.views import View

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from entityrt.clock import Clock, SystemClock
 from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.options import require_count
 from entityrt.entities.model.registry import Registry
@@ -12,7 +13,6 @@ from entityrt.history.causes import Causes
 from entityrt.history.events import annotate, read_events, tree_streams
 from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
 from entityrt.history.lookup import Point, find, find_entity, not_found, offset_before, offset_of, subtree
-from entityrt.clock import Clock, SystemClock
 from entityrt.history.questions import Question, list_questions
 from entityrt.history.reader import LogReader
 from entityrt.history.replay.reports import ReplayReport
@@ -45,7 +45,12 @@ class History:
     """
 
     def __init__(
-        self, store: Store, registry: Registry | None = None, settings: Mapping[str, Any] | None = None, *, clock: Clock | None = None
+        self,
+        store: Store,
+        registry: Registry | None = None,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        clock: Clock | None = None,
     ) -> None:
         self._store = store
         self._clock = clock or SystemClock()

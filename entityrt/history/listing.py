@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 from entityrt.entities.model import loading, runs
 from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.decoding import decode
+from entityrt.entities.model.format_1_questions import missing_in
 from entityrt.entities.model.records import (
     ActiveWake,
     Child,
@@ -29,7 +30,6 @@ from entityrt.entities.model.records import (
 from entityrt.entities.model.urls import canonical, id_of, parent_of, type_of
 from entityrt.errors import HistoryGone, InvalidValue
 from entityrt.history.lookup import find_entity, is_in_tree, lineage, time_of, urls_below
-from entityrt.entities.model.format_1_questions import missing_in
 from entityrt.history.questions import Question, open_questions
 from entityrt.limits import RUNAWAY_CHAIN
 from entityrt.log.events import Cause, Event

@@ -6,11 +6,10 @@ from datetime import datetime
 from typing import Any
 
 from entityrt.entities.model.format_1_questions import entities_to_search, find_missing
-from entityrt.entities.model.records import ControlState, OpenQuestion
+from entityrt.entities.model.records import ControlState, OpenQuestion, QuestionAudience
 from entityrt.history.lookup import time_of
 from entityrt.log.questions import QuestionRow
 from entityrt.log.store import PAGE, Store
-from entityrt.entities.model.records import QuestionAudience
 from entityrt.state.views import View
 
 

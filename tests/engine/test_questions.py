@@ -92,6 +92,7 @@ async def test_what_the_release_parked_is_listed_and_answered_without_a_worker(t
         assert await runtime.call("/worker/till", idempotency_key=unfinished.KEY) == "Refunded."
         assert await runtime.questions() == []
         assert (await runtime.check()).problems == []
+        assert (await runtime.replay("/waiter/w")).matches
 
 
 async def test_a_question_in_an_export_of_the_release_is_listed_after_the_import():

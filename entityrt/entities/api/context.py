@@ -17,7 +17,7 @@ from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.causes import Message, WakeCause
 from entityrt.entities.model.journal import COMMIT
 from entityrt.entities.model.options import OnChange, Retry
-from entityrt.entities.model.records import ONLY, QuestionAudience, EntityCreated, FirstWakeDone, awaited
+from entityrt.entities.model.records import ONLY, EntityCreated, FirstWakeDone, QuestionAudience, awaited
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.schedules import recurrence
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source, db
@@ -287,17 +287,37 @@ class Context(Generic[State, Args]):
         messaging.reply(self._root.active(), message, value)
 
     @overload
-    async def question(self, prompt: str, *, data: object = None, timeout: Duration | None = None, audience: QuestionAudience = "user") -> bool: ...
+    async def question(
+        self, prompt: str, *, data: object = None, timeout: Duration | None = None, audience: QuestionAudience = "user"
+    ) -> bool: ...
     @overload
     async def question(
-        self, prompt: str, *, data: object = None, answer: type[T], timeout: Duration | None = None, audience: QuestionAudience = "user"
+        self,
+        prompt: str,
+        *,
+        data: object = None,
+        answer: type[T],
+        timeout: Duration | None = None,
+        audience: QuestionAudience = "user",
     ) -> T: ...
     @overload
     async def question(
-        self, prompt: str, *, data: object = None, answer: Any, timeout: Duration | None = None, audience: QuestionAudience = "user"
+        self,
+        prompt: str,
+        *,
+        data: object = None,
+        answer: Any,
+        timeout: Duration | None = None,
+        audience: QuestionAudience = "user",
     ) -> Any: ...
     async def question(
-        self, prompt: str, *, data: object = None, answer: Any = bool, timeout: Duration | None = None, audience: QuestionAudience = "user"
+        self,
+        prompt: str,
+        *,
+        data: object = None,
+        answer: Any = bool,
+        timeout: Duration | None = None,
+        audience: QuestionAudience = "user",
     ) -> Any:
         """Ask a person, and return their answer as a value of the type `answer`.
 

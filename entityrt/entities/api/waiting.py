@@ -1,6 +1,6 @@
 """The kinds of wait that a handler can make. Each builds a condition for `wake.waits`, and reads the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, get_args
 
@@ -12,7 +12,16 @@ from entityrt.entities.api import messaging
 from entityrt.entities.model.causes import Message
 from entityrt.entities.model.format_1_questions import AGENT_SLEEP
 from entityrt.entities.model.journal import escape
-from entityrt.entities.model.records import QuestionAudience, OpenQuestion, Outcome, WaitCondition, asked, awaited, digest, response_of
+from entityrt.entities.model.records import (
+    OpenQuestion,
+    Outcome,
+    QuestionAudience,
+    WaitCondition,
+    asked,
+    awaited,
+    digest,
+    response_of,
+)
 from entityrt.entities.wake.recovery import CallInput
 from entityrt.entities.wake.scope import CallScope
 from entityrt.entities.wake.waits import Asking, wait

@@ -12,7 +12,15 @@ from entityrt.entities.model.records import ONLY, DbCreated, InboxItem, StoredVa
 from entityrt.entities.model.registry import EntityType, Registry, describe_message
 from entityrt.entities.model.sources import Db
 from entityrt.entities.model.urls import parent_of, type_of
-from entityrt.errors import DbNotFound, EntityNotFound, EntityRTError, InvalidArgs, InvalidValue, SchemaMismatch, UnknownType
+from entityrt.errors import (
+    DbNotFound,
+    EntityNotFound,
+    EntityRTError,
+    InvalidArgs,
+    InvalidValue,
+    SchemaMismatch,
+    UnknownType,
+)
 from entityrt.log.events import Record
 from entityrt.state.descriptions import covering, disagreement
 from entityrt.state.schemas import RESERVED, Schema, describe
@@ -112,7 +120,7 @@ class Catalog:
         return dumped
 
     def message(self, url: str, payload: object, type: str | None, **fields: Any) -> InboxItem:
-        """The inbox item for a message. Raises `InvalidValue` if the payload does not fit what the receiver declared."""
+        """The inbox item for a message. Raises `InvalidValue` if the payload does not fit the declared model."""
         receiver = self.local.get(type_of(url))
         if type is not None:
             check_name(type, "A message's type")

@@ -36,20 +36,23 @@ _AGENT_QUESTION = "agent:question"
 
 
 class MissingQuestion(NamedTuple):
-    """A question that is open but has no row. `head` is the offset at which its entity was read."""
+    """A question that is open but has no row. `view` is its entity's, and `wait` its place in the wake's waits."""
 
     time: float
     url: str
     id: str
     question: OpenQuestion
-    head: int
+    view: View
+    wait: int
 
 
 async def missing_in(store: Streams, url: str, view: View) -> list[MissingQuestion]:
     """The entity's open questions that have no row. It reads nothing unless the wake was parked in format 1."""
     active = ActiveWake.get(view)
-    waits = [each for each in active.waits if not each.question and each.name != AGENT_SLEEP] if active else []
-    waits = [each for each in waits if each.name is not None]
+    waits: dict[str, list[tuple[int, float | None]]] = {}
+    for place, wait in enumerate(active.waits if active else ()):
+        if wait.name is not None and wait.name != AGENT_SLEEP and not wait.question:
+            waits.setdefault(wait.name, []).append((place, wait.deadline))
     if not (waits and active and (item := InboxItem.get(view, active.wake))) or runs.is_dead(view, url):
         return []
     run = run_of(active.wake, item)
@@ -62,18 +65,14 @@ async def missing_in(store: Streams, url: str, view: View) -> list[MissingQuesti
     tool_calls: list[Any] = [event.value for event in events if event.type == _AGENT_QUESTION]
     answers = Counter(answer.name for answer in Answer.all(view).values())
     missing = []
-    for name in dict.fromkeys(wait.name or "" for wait in waits):
-        named = [wait for wait in waits if wait.name == name]
+    for name, named in waits.items():
         # Earlier starts of this name with no result belong to waits that were cancelled.
         latest = [start for start in starts if escaped_name(start.step) == f"@wait:{escape(name, 'A name')}"]
-        ids = [(question_id(url, active.wake, start.step), start) for start in latest[-len(named) :]]
-        unanswered = [(id, start, wait) for (id, start), wait in zip(ids, named, strict=False) if not answers[id]]
-        question = _question(name, tool_calls)
-        missing += [
-            MissingQuestion(start.time, url, id, replace(question, deadline=wait.deadline, run=run), view.offset)
-            for id, start, wait in unanswered[answers[name] :]
-            if view.get(OpenQuestion.TYPE, id) is None
-        ]
+        for start, (place, deadline) in list(zip(latest[-len(named) :], named, strict=False))[answers[name] :]:
+            question = replace(_question(name, tool_calls), deadline=deadline, run=run)
+            id = question_id(url, active.wake, start.step)
+            if not (view.get(OpenQuestion.TYPE, id) or answers[id]):  # Otherwise today's code has asked it since.
+                missing.append(MissingQuestion(start.time, url, id, question, view, place))
     return missing
 
 
@@ -107,11 +106,21 @@ async def entities_to_search(store: Streams, root: str | None = None) -> list[st
 async def add_missing(store: Streams, urls: Iterable[str], now: float) -> None:
     """Write the rows that these entities lack."""
     while missing := await find_missing(store, urls):
-        parts: dict[str, Append] = {}
+        by_entity: dict[str, list[MissingQuestion]] = {}
         for each in missing:
-            parts.setdefault(each.url, Append(expected=each.head)).records.append(each.question.record(each.id))
-        results = await store.commit([Commit({url: part}, now) for url, part in parts.items()])
+            by_entity.setdefault(each.url, []).append(each)
+        results = await store.commit([Commit({url: _append(found)}, now) for url, found in by_entity.items()])
         urls = [result.stream for result in results if isinstance(result, Refusal)]
+
+
+def _append(missing: list[MissingQuestion]) -> Append:
+    """One entity's rows. Its waits get their questions' ids too, so that an answer by id resumes the wake."""
+    view, ids = missing[0].view, {each.wait: each.id for each in missing}
+    active = ActiveWake.get(view)
+    assert active is not None
+    waits = tuple(replace(wait, question=ids.get(place, wait.question)) for place, wait in enumerate(active.waits))
+    rows = [each.question.put(view, each.id) for each in missing]
+    return Append([*rows, replace(active, waits=waits).put(view)], expected=view.offset)
 
 
 async def complete_store(store: Streams, now: float) -> bool:

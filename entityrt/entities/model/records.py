@@ -22,7 +22,7 @@ from entityrt.log.questions import QUESTION
 from entityrt.log.structs import Value
 from entityrt.state.large_values import LARGE, collector_paused
 from entityrt.state.schemas import RESERVED
-from entityrt.state.values import check_name, plain
+from entityrt.state.values import check_name
 from entityrt.state.views import View
 
 ONLY = "self"

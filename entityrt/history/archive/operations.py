@@ -13,8 +13,7 @@ from typing import TextIO
 from anyio.lowlevel import checkpoint
 
 from entityrt.clock import Clock, Duration, SystemClock, seconds
-from entityrt.entities.model import format_1_questions
-from entityrt.entities.model.urls import is_url
+from entityrt.entities.model import format_1_questions, urls
 from entityrt.entities.model.catalog import PublishedType
 from entityrt.errors import OffsetOutOfRange
 from entityrt.history.archive import checks, retention
@@ -125,7 +124,7 @@ class StoreArchive:
         await publish_types(store, types, self._clock.now())
         for stream, head in heads.items():
             await make_caches(store, stream, head)
-        await format_1_questions.add_missing(store, filter(is_url, heads), self._clock.now())
+        await format_1_questions.add_missing(store, filter(urls.is_url, heads), self._clock.now())
 
 
 @asynccontextmanager
