@@ -11,6 +11,7 @@ from entityrt import (
     Changed,
     ChildFinished,
     Collection,
+    Deadlock,
     Fatal,
     Message,
     OnChange,
@@ -22,6 +23,7 @@ from entityrt import (
     WaitTimeout,
     db,
 )
+from tests.simulation import shop
 from tests.simulation.chat import flow
 from tests.simulation.programs import DBS, ROWS
 
@@ -55,6 +57,8 @@ class Flaked(Exception):
 
 registry = Registry()
 registry.add(flow)
+registry.define("shop")(shop.shop)
+registry.define("clerk")(shop.clerk)
 
 
 @registry.define("watcher", state=Own)
@@ -81,6 +85,7 @@ async def actor(ctx):
         case Message(payload=message):
             ctx.state.runs.insert({"key": ctx.run_id, "message": message["id"]})
             ctx.state.marks.upsert({"key": message["id"], "at": ctx.now(), "uuid": ctx.uuid()})
+            ctx.state.marks.upsert({"key": f"key of {message['id']}", "uuid": ctx.idempotency_key})
             await Performer(ctx).perform(message["ops"], message["id"], message.get("sees"))
         case ChildFinished(url=url, status=status, response=response) if url.endswith("/errands"):
             if response:
@@ -193,20 +198,47 @@ class Performer:
         (await self.ctx.spawn("actor", "errands", wake="run_finished")).send(self.letter(op))
         await self.mark(op)
 
-    # Steps and waits
+    async def call(self, op):
+        id = op["message"]["id"]
+        await self.mark(op, is_sent=op["to"] != self.ctx.entity_url)
+        try:
+            response, status = await self.ctx.call(op["to"], self.letter(op), timeout=op["timeout"]), "completed"
+            self.outside.require(response == id, f"the response of {id} was {response}")
+        except RunFailed as failure:
+            status = failure.status
+        except (WaitTimeout, Deadlock) as error:
+            status = type(error).__name__
+        self.ctx.state.marks.upsert({"key": f"report of {id}", "status": status})
+
+    # Steps
 
     async def step(self, op):
-        async def body():
+        async def body(*args):
             self.outside.body_runs(self.ctx.entity_url, op["id"], self.last_mark, self.ctx.idempotency_key)
             await Performer(self.ctx).perform(op["ops"], self.last_mark)
             if self.outside.flakes(op["id"], op["failures"]):
                 raise Flaked(op["id"])
-            self.ctx.state.marks.upsert({"key": op["id"]})
+            self.ctx.state.marks.upsert({"key": op["id"], "uuid": self.ctx.uuid()})
             return op["id"]
 
-        # All share one name, so only their order and their branch tell them apart.
-        result = await self.ctx.step("work", body, retry=Retry(attempts=3 if op["retried"] else 1, backoff=0.01))
+        # All share one name, so only their order, their branch and their arguments tell them apart.
+        retry = op["pause"] and Retry(attempts=3, backoff=op["pause"])
+        result = await self.ctx.step("work", body, *[op["id"]][: op["has_args"]], retry=retry)
         self.outside.require(result == op["id"], f"step {op['id']} was given the result of {result}")
+
+    async def hang(self, op):
+        """A step whose first attempt runs into its timeout, with another step in its `finally`."""
+
+        async def body():
+            try:
+                await Performer(self.ctx).perform(op["ops"], self.last_mark)
+                if self.outside.flakes(op["id"], 1):
+                    await asyncio.sleep(60)
+            finally:
+                await Performer(self.ctx).perform(op["finally"], None)
+
+        await self.ctx.step("hang", body, timeout=0.5, retry=Retry(attempts=100, backoff=0.01, max_backoff=0.05))
+        await self.mark(op)
 
     async def caught(self, op):
         async def body():
@@ -217,8 +249,17 @@ class Performer:
             await self.ctx.step("hopeless", body)
         await self.mark(op)
 
-    async def parallel(self, op):
-        branches = [partial(Performer(self.ctx).perform, ops, self.last_mark) for ops in op["branches"]]
+    async def stagger(self, op):
+        """Branches that come to their first step in another order in each execution."""
+
+        async def branch(ops, after):
+            await asyncio.sleep(self.outside.delay())
+            await Performer(self.ctx).perform(ops, after)
+
+        await self.parallel(op, branch)
+
+    async def parallel(self, op, branch=None):
+        branches = [partial(branch or Performer(self.ctx).perform, ops, self.last_mark) for ops in op["branches"]]
         if op["style"] == "gather":
             await asyncio.gather(*(branch() for branch in branches))
         elif op["style"] == "asyncio":
@@ -235,12 +276,10 @@ class Performer:
         await self.mark(op)
         await self.ctx.commit()
 
-    async def wait(self, op):
-        self.outside.ask(self.ctx.entity_url, op["id"])
-        with suppress(WaitTimeout):
-            answer = await self.ctx.wait_for(op["id"], timeout=op["timeout"])
-            self.outside.require(answer == op["id"], f"wait {op['id']} was given the answer to {answer}")
-        await self.mark(op)
+    async def agent(self, op):
+        from tests.simulation import agent
+
+        await self.mark(op, output=await agent.run(self.ctx, op["turns"]))
 
     async def emit(self, op):
         self.ctx.emit("progress", op["id"])
@@ -252,3 +291,67 @@ class Performer:
 
     async def doom(self, op):
         raise Fatal(f"doomed at {op['id']}")
+
+    # Waits
+
+    async def wait(self, op):
+        try:
+            value = await self.awaitable(op)
+        except WaitTimeout:
+            value = None
+        await self.mark(op, got=self.take(op, value))
+
+    nap = question = receive = wait
+
+    async def race(self, op):
+        entrants = {entrant["id"]: entrant for entrant in op["entrants"]}
+        winner, value = await self.ctx.first(**{id: self.awaitable(entrant) for id, entrant in entrants.items()})
+        self.outside.agree(f"the winner of race {op['id']}", winner)
+        await self.mark(op, winner=winner, got=self.take(entrants[winner], value))
+
+    def awaitable(self, op):
+        ctx, id = self.ctx, op["id"]
+        match op["op"]:
+            case "nap":
+                return ctx.sleep(op["seconds"])
+            case "question":
+                return ctx.question(id, data=id, answer=str, timeout=op["timeout"])
+            case "wait":
+                return ctx.wait_for(f"wait {id}", timeout=op["timeout"])
+            case "receive":
+                return ctx.receive(op["type"], timeout=op["timeout"])
+        return ctx.step("slow", asyncio.sleep, op["seconds"])
+
+    def take(self, op, value):
+        """Act on what a wait has returned, and return what to note of it."""
+        id = op["id"]
+        if isinstance(message := value, Message):
+            value = message.payload["id"]
+            self.outside.require(message.type == op["type"], f"receive {id} was given a message of type {message.type}")
+            self.ctx.state.marks.upsert({"key": value, "is_replied_to": op["replies"]})
+            if op["replies"]:
+                self.ctx.reply(message, value)
+        elif value is not None:
+            is_own = value.removeprefix("wait ").startswith(f"{id} by")
+            self.outside.require(is_own, f"question {id} was given the answer {value!r}")
+        self.outside.agree(f"the result of wait {id}", value)
+        return value
+
+    async def give_up(self, op):
+        """A timeout of asyncio or anyio around a wait that nobody answers, with a step in its `finally`."""
+
+        async def wait():
+            try:
+                await self.ctx.wait_for("nobody")
+            finally:
+                with anyio.CancelScope(shield=True):
+                    await Performer(self.ctx).perform(op["finally"], self.last_mark)
+
+        with suppress(TimeoutError):
+            if op["style"] == "anyio":
+                with anyio.fail_after(op["seconds"]):
+                    await wait()
+            else:
+                async with asyncio.timeout(op["seconds"]):
+                    await wait()
+        await self.mark(op)

@@ -3,12 +3,24 @@
 from collections import Counter
 from typing import NamedTuple
 
-from entityrt.entities.model.records import ActiveWake, CancelRequest, InboxItem, OpenRun, Outcome, Timer
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.records import (
+    ActiveWake,
+    CancelRequest,
+    ControlState,
+    InboxItem,
+    OpenQuestion,
+    OpenRun,
+    Outcome,
+    Timer,
+)
 from tests.simulation.outside import MARK
-from tests.simulation.programs import is_doomed, walk
+from tests.simulation.programs import is_doomed, sequences_in, walk
 
-_UNFINISHED = {InboxItem.TYPE, Timer.TYPE, OpenRun.TYPE, ActiveWake.TYPE, CancelRequest.TYPE}
+_UNFINISHED = {InboxItem.TYPE, Timer.TYPE, OpenRun.TYPE, ActiveWake.TYPE, CancelRequest.TYPE, OpenQuestion.TYPE}
 _TALLY = "state:tallies"
+_KILLED = ControlState("killed").dump()
+_WAITS = {"wait", "ask", "nap", "question", "receive", "race", "call", "agent"}
 
 
 class Delivery(NamedTuple):
@@ -24,11 +36,24 @@ class Delivery(NamedTuple):
     def status(self):
         return self.outcomes[0].value["status"] if self.outcomes else None
 
+    @property
+    def joined(self):
+        """The run that received it, if it started no wake of its own."""
+        return self.outcomes[0].value.get("joined") if self.outcomes else None
+
 
 def unfinished(log):
-    """The inbox, timer and run rows that are still there."""
-    rows = {(stream, e.type, e.key): e.op for stream, events in log.items() for e in events if e.type in _UNFINISHED}
-    return [row for row, op in rows.items() if op != "delete"]
+    """The inbox, timer, run and question rows that are still there."""
+    left = []
+    for stream, events in log.items():
+        rows = {}
+        for event in events:
+            if event.op == "erase":
+                rows.clear()
+            elif event.type in _UNFINISHED:
+                rows[stream, event.type, event.key] = event.op
+        left += [row for row, op in rows.items() if op != "delete"]
+    return left
 
 
 class Audit:
@@ -57,9 +82,11 @@ class Audit:
         yield from self.effects_commit_together()
         yield from self.no_update_is_lost()
         yield from self.senders_keep_their_order()
+        yield from self.ids_are_unique()
+        yield from self.the_killed_do_nothing()
         for delivery in self.deliveries:
             yield from self.a_run_ends_once_and_for_a_reason(delivery)
-            if delivery.status == "completed":
+            if delivery.status == "completed" and not delivery.joined:
                 yield from self.a_completed_run_did_everything(delivery)
 
     def the_log_is_well_formed(self):
@@ -71,6 +98,8 @@ class Audit:
                     yield f"{stream} has offset {event.offset} in place of {offset}"
                 if event.op in ("insert", "update", "delete") and (row in rows) == (event.op == "insert"):
                     yield f"{stream} cannot {event.op} {row} at offset {offset}"
+                if event.op == "erase":
+                    rows.clear()
                 (rows.add if event.op in ("insert", "update") else rows.discard)(row)
 
     def nothing_acknowledged_is_lost(self):
@@ -88,16 +117,21 @@ class Audit:
             id, mark = op["id"], self.marks.get(op["id"])
             if op["op"] in ("tally", "bump", "found") and tallied.get(id) != (mark and mark.txid):
                 yield f"the two writes of {id} did not commit together"
-            if "message" in op and (op["message"]["id"] in self.by_id) != (mark is not None):
+            is_sent = mark is not None and mark.value.get("is_sent", True)
+            may_be_dropped = is_sent and op["op"] in ("timer", "schedule") and self.notes.removed
+            if "message" in op and (op["message"]["id"] in self.by_id) != is_sent and not may_be_dropped:
                 yield f"of {id} and its message {op['message']['id']}, only one committed"
 
     def no_update_is_lost(self):
         for stream, events in self.log.items():
             last = {}
-            for event in filter(_adds_to_a_tally, events):
-                if event.value["ids"][:-1] != last.get(event.key, []):
-                    yield f"{stream} lost an update at offset {event.offset}"
-                last[event.key] = event.value["ids"]
+            for event in events:
+                if event.op == "erase":
+                    last.clear()
+                elif _adds_to_a_tally(event):
+                    if event.value["ids"][:-1] != last.get(event.key, []):
+                        yield f"{stream} lost an update at offset {event.offset}"
+                    last[event.key] = event.value["ids"]
         transfers = sum(op["op"] == "transfer" and op["id"] in self.marks for op in self.ops)
         balance = [event.value["balance"] for event in self.log["db:right"] if event.type == "state:accounts"][-1]
         if balance != transfers:
@@ -105,7 +139,7 @@ class Audit:
 
     def senders_keep_their_order(self):
         sequences = [delivery.message["ops"] for delivery in self.deliveries]
-        sequences += [ops for op in self.ops for ops in (op.get("ops", ()), *op.get("branches", ()))]
+        sequences += [ops for op in self.ops for ops in sequences_in(op)]
         orders = [[op["message"]["id"] for op in ops if op["op"] in ("send", "errand")] for ops in sequences]
         for order in (*orders, *self.notes.orders):
             reached = {}
@@ -115,13 +149,37 @@ class Audit:
                     yield f"{id} overtook an earlier message to {url}"
                 reached[url] = offset
 
+    def ids_are_unique(self):
+        users = dict(self.notes.users)
+        for id, mark in self.marks.items():
+            if "uuid" in mark.data and (other := users.setdefault(mark.value["uuid"], id)) != id:
+                yield f"{id} shares an id with {other}"
+
+    def the_killed_do_nothing(self):
+        for url, events in self.log.items():
+            is_killed = False
+            for event in events:
+                is_killed = event.op != "erase" and (is_killed or event.data == _KILLED)
+                if is_killed and event.type in (MARK, Entry.TYPE):
+                    yield f"{url} ran at offset {event.offset}, after it was killed"
+
     def a_run_ends_once_and_for_a_reason(self, delivery):
         id, doomed = delivery.message["id"], is_doomed(delivery.message)
+        is_removed = self.notes.is_removed(delivery.url)
+        if not delivery.outcomes and is_removed and "delete" in self.notes.orders_given:
+            return
         if len(delivery.outcomes) != 1:
             yield f"the run of {id} ended {len(delivery.outcomes)} times"
+        elif delivery.joined:
+            return  # `WaitAudit` checks it.
         elif delivery.status == "cancelled":
             parents = [event.value["status"] for event in self.outcomes.get(delivery.parent_run, ())]
-            if delivery.run not in self.notes.cancelled and parents in ([], ["completed"]):
+            is_orphan = delivery.parent_run and not parents and self.notes.removed
+            if (
+                delivery.run not in self.notes.cancelled
+                and parents in ([], ["completed"])
+                and not (is_removed or is_orphan)
+            ):
                 yield f"the run of {id} was cancelled for no reason"
         elif doomed != (delivery.status == "failed") or (doomed and "doomed" not in delivery.outcomes[0].data):
             yield f"the run of {id} ended wrongly: {delivery.outcomes[0].value}"
@@ -133,9 +191,10 @@ class Audit:
         for op in walk(delivery.message["ops"]):
             if op["id"] not in self.marks:
                 yield f"{id} completed without {op['op']} {op['id']}"
-            elif op["op"] in ("child", "ask", "errand") and (child := self.by_id.get(op["message"]["id"])):
+            elif op["op"] in ("child", "ask", "errand", "call") and (child := self.by_id.get(op["message"]["id"])):
                 report = self.marks.get(f"report of {op['message']['id']}")
-                if report is None or report.txid > outcome.txid or report.value["status"] != child.status:
+                statuses = [child.status or "cancelled", *(("WaitTimeout", "Deadlock") if op["op"] == "call" else ())]
+                if report is None or report.txid > outcome.txid or report.value["status"] not in statuses:
                     yield f"{id} completed without the right report of its child {op['message']['id']}"
 
     def observers_hear_every_change(self, ids):
@@ -149,7 +208,7 @@ class Audit:
         """With no faults, a step that nothing can cut off runs once, and once more for each failure."""
         for delivery in self.deliveries:
             steps = [op for op in walk(delivery.message["ops"]) if op["op"] == "step"]
-            is_plain = not any(op["op"] == "parallel" for op in walk(delivery.message["ops"]))
+            is_plain = not any("branches" in op for op in walk(delivery.message["ops"]))
             if delivery.status == "completed" and (is_plain or not any(op["failures"] for op in steps)):
                 for op in steps:
                     runs = self.notes.bodies[op["id"]]
@@ -162,4 +221,5 @@ def _adds_to_a_tally(event):
 
 
 def _can_unwind_a_step(op):
-    return op["op"] in ("wait", "ask") or op.get("failures")
+    """A wait lets the wake be evicted."""
+    return op["op"] in _WAITS or op.get("failures")

@@ -26,7 +26,9 @@ class Disk:
         self._time = asyncio.get_running_loop().time
         self._connections = []
         self._db = self._connect()
-        self._log = {}
+        self.log = {}
+        """Every event that was ever durable, by stream, with those that have been erased or pruned since."""
+        self.on_event = lambda stream, event: None
         self._position = 0
 
     async def open(self):
@@ -48,17 +50,20 @@ class Disk:
 
     # The truth, read behind the runtimes' backs
 
-    @property
-    def log(self):
-        """Every durable event, by stream."""
+    def note_write(self):
         rows = self._db.execute(
             "SELECT position, name, offset, type, key, op, data, txid, time, entity, wake "
             "FROM events JOIN streams ON id = stream WHERE position > ? ORDER BY position",
             (self._position,),
         )
-        for self._position, stream, *event in rows:
-            self._log.setdefault(stream, []).append(Event(*event))
-        return self._log
+        for self._position, stream, *fields in rows.fetchall():
+            self.log.setdefault(stream, []).append(event := Event(*fields))
+            self.on_event(stream, event)
+        self.written.notify()
+
+    def since_erasure(self, stream):
+        events = self.log.get(stream, [])
+        return events[max((at + 1 for at, event in enumerate(events) if event.op == "erase"), default=0) :]
 
     def lease(self, stream):
         """The live node that holds a stream, if any does."""
@@ -104,7 +109,7 @@ class _InlineConnection(Connection):
         except Exception as error:
             self._later(self._answer, future.set_exception, error)
         if self._db.total_changes != changes:
-            self._disk.written.notify()
+            self._disk.note_write()
 
     def _answer(self, give, value):
         future, _ = self._jobs.popleft()

@@ -17,10 +17,27 @@ class Notes:
     cancelled: set[str] = field(default_factory=set)
     """The runs that a client asked to cancel."""
     paused: bool = False
+    sets_clocks: bool = False
     bodies: Counter = field(default_factory=Counter)
     flakes: Counter = field(default_factory=Counter)
-    keys: dict[str, str] = field(default_factory=dict)
-    asked: set[str] = field(default_factory=set)
+    orders_given: set[str] = field(default_factory=set)
+    """Those of `operators.ORDERS` that this seed's operator gives."""
+    removed: set[str] = field(default_factory=set)
+    """The entities that the operator has set out to kill or delete."""
+    values: dict[str, object] = field(default_factory=dict)
+    """What the first execution of a wake saw at some point, which every other must see too."""
+    users: dict[object, str] = field(default_factory=dict)
+    """Who was given each uuid and idempotency key."""
+    jammed: dict[str, str | None] = field(default_factory=dict)
+    """For each order of the shop, the run in which its packing fails. With None, that is the first run to try."""
+
+    @property
+    def erases(self):
+        """Whether events may be removed. Idempotency keys and outcomes go with them."""
+        return not self.orders_given <= {"kill"}
+
+    def is_removed(self, url):
+        return any(f"{url}/".startswith(f"{removed}/") for removed in self.removed)
 
     def require(self, condition, violation):
         if not condition:
@@ -28,11 +45,10 @@ class Notes:
 
 
 class Outside:
-    def __init__(self, notes, disk, store, answer):
+    def __init__(self, notes, disk, store):
         self._notes = notes
         self._disk = disk
         self._store = store
-        self._answer = answer
         self.require = notes.require
 
     def body_runs(self, url, step, preceding_mark, key):
@@ -40,17 +56,32 @@ class Outside:
             return  # A dead process does nothing. This one only lingers until it is cancelled.
         self._notes.bodies[step] += 1
         marks = {event.key for event in self._disk.log.get(url, ()) if event.type == MARK}
-        self.require(preceding_mark in marks, f"the body of step {step} ran before {preceding_mark} was durable")
+        is_durable = preceding_mark is None or preceding_mark in marks
+        self.require(is_durable, f"the body of step {step} ran before {preceding_mark} was durable")
         # A node that was taken for dead cannot know it until its next commit is refused.
         if self._disk.lease(url) in self._store.nodes[-1:]:
             self.require(step not in marks, f"the body of step {step} ran again after its commit")
-        self.require(self._notes.keys.setdefault(step, key) == key, f"step {step} was given two idempotency keys")
+        self.uses(f"step {step}", key)
+
+    def uses(self, user, *ids):
+        """Ids are the same in every execution, and belong to one user."""
+        self.agree(f"the ids of {user}", ids)
+        for id in ids:
+            other = self._notes.users.setdefault(id, user)
+            self.require(other == user, f"{user} shares an id with {other}")
+
+    def agree(self, what, value):
+        first = self._notes.values.setdefault(what, value)
+        self.require(first == value, f"{what} changed from {first!r} to {value!r} when the wake ran again")
+
+    def delay(self):
+        """How long something outside takes, which differs each time that it is asked."""
+        return self._disk.random.choice([0, 0.001, 0.01, 0.05])
+
+    def is_jammed(self, order, run):
+        self._notes.jammed[order] = self._notes.jammed[order] or run
+        return self._notes.jammed[order] == run
 
     def flakes(self, step, failures):
         self._notes.flakes[step] += 1
         return self._notes.flakes[step] <= failures
-
-    def ask(self, url, name):
-        if name not in self._notes.asked:
-            self._notes.asked.add(name)
-            self._answer(url, name)

@@ -31,8 +31,21 @@ WEIGHTS = {
     "emit": 1,
     "sleep": 2,
     "doom": 0.5,
+    "nap": 1,
+    "question": 1.5,
+    "receive": 1.5,
+    "race": 3,
+    "call": 1.5,
+    "stagger": 1,
+    "hang": 1,
+    "give_up": 1,
+    "agent": 4,
 }
-_NESTING = {"send", "timer", "schedule", "child", "ask", "errand", "step", "parallel"}
+_SHARE_OF_SEEDS = {"mark": 1, "agent": 0.02}
+"""How many seeds use an operation, if not about half. An agent costs as much as a whole seed."""
+_NESTING = {"send", "timer", "schedule", "child", "ask", "errand", "step", "parallel", "call", "stagger", "hang"}
+_ENTRANTS = ("nap", "question", "wait", "receive", "receive", "work")
+_STYLES = ("gather", "asyncio", "anyio")
 _NOT_IN_STEPS = {"audit", "found"}
 """They read rows that others write, and a conflict would fail the step."""
 
@@ -52,7 +65,7 @@ class Author:
     def __init__(self, random):
         self._random = random
         self._ids = (f"n{n}" for n in itertools.count())
-        self._weights = {name: weight for name, weight in WEIGHTS.items() if name == "mark" or random.random() < 0.55}
+        self._weights = {name: n for name, n in WEIGHTS.items() if random.random() < _SHARE_OF_SEEDS.get(name, 0.5)}
         self._actors = ACTORS[: random.randint(1, len(ACTORS))]
         self._rows = ROWS[: random.randint(1, len(ROWS))]
         self._budget = 0
@@ -71,8 +84,14 @@ class Author:
             self._budget -= 1
             names = [name for name in self._weights if self._fits(name, place)]
             (name,) = self._random.choices(names, [self._weights[name] for name in names])
-            ops.append({"op": name, "id": next(self._ids), **self._details(name, place)})
+            ops.append(self._op(name, place))
         return ops
+
+    def _op(self, name, place, **details):
+        return {"op": name, "id": next(self._ids), **self._details(name, place), **details}
+
+    def _plain_step(self):
+        return {"op": "step", "id": next(self._ids), "ops": [], "failures": 0, "pause": None, "has_args": True}
 
     def _fits(self, name, place):
         if name in _NESTING:
@@ -98,17 +117,46 @@ class Author:
             case "errand":
                 return {"message": self._message(inner._replace(may_fail=False))}
             case "step":
-                failures, retried = random.choice([0, 0, 0, 1, 2]), random.random() < 0.5
+                failures, pause = random.choice([0, 0, 0, 1, 2]), random.choice([None, None, 0.01, 0.1])
                 ops = self._ops(inner._replace(in_step=True, in_branch=False))
-                return {"ops": ops, "failures": failures, "retried": retried}
+                return {"ops": ops, "failures": failures, "pause": pause, "has_args": random.random() < 0.5}
             case "parallel":
                 branches = [self._ops(inner._replace(in_branch=True)) for _ in range(random.randint(2, 3))]
-                return {"branches": branches, "style": random.choice(["gather", "asyncio", "anyio"])}
-            case "wait":
-                return {"timeout": random.choice([None, self._pause()])}
+                return {"branches": branches, "style": random.choice(_STYLES)}
+            case "stagger":
+                rests = [self._ops(inner._replace(in_branch=True)) if n else [] for n in range(random.randint(2, 3))]
+                return {"branches": [[self._plain_step(), *rest] for rest in rests], "style": random.choice(_STYLES)}
+            case "hang":
+                ops = self._ops(inner._replace(in_step=True, in_branch=False))
+                return {"ops": ops, "finally": [self._plain_step()]}
+            case "give_up":
+                style = random.choice(["asyncio", "anyio"])
+                return {"seconds": self._pause(), "finally": [self._plain_step()], "style": style}
+            case "wait" | "question":
+                return {"timeout": self._timeout()}
+            case "receive":
+                type = random.choice(["note", f"note for {next(self._ids)}"])
+                return {"timeout": self._timeout(), "type": type, "replies": random.random() < 0.5}
+            case "race":
+                kinds = random.choices(_ENTRANTS, k=random.randint(2, 3))
+                return {"entrants": [self._op(kind, place, timeout=None) for kind in kinds]}
+            case "call":
+                # A call to an actor may close a cycle, so it has a timeout.
+                to, timeout = random.choice([(None, self._timeout()), (random.choice(self._actors), self._pause())])
+                return {"to": to or f"/actor/{next(self._ids)}", "message": self._message(inner), "timeout": timeout}
+            case "agent":
+                turns = [range(random.randint(1, 2)) for _ in range(2)]
+                return {
+                    "turns": [[{"id": next(self._ids), "is_right": random.random() < 0.5} for _ in t] for t in turns]
+                }
+            case "nap" | "work":
+                return {"seconds": self._pause()}
             case "sleep" | "audit":
                 return {"seconds": self._pause() / 10}
         return {}
+
+    def _timeout(self):
+        return self._random.choice([None, self._pause()])
 
     def _pause(self):
         return self._random.choice([0.001, 0.01, 0.05, 0.3])
@@ -118,8 +166,12 @@ def walk(ops):
     """The operations that one wake performs, without those of the messages that it sends."""
     for op in ops:
         yield op
-        for inner in (op.get("ops", ()), *op.get("branches", ())):
+        for inner in sequences_in(op):
             yield from walk(inner)
+
+
+def sequences_in(op):
+    return op.get("ops", ()), op.get("finally", ()), *op.get("branches", ())
 
 
 def is_doomed(message):

@@ -1,7 +1,9 @@
 """One seed: build a world, do its work under faults, heal it, and demand that the promises held."""
 
 import asyncio
+import contextvars
 import hashlib
+import secrets
 import traceback
 from contextlib import ExitStack
 from functools import partial
@@ -18,8 +20,12 @@ from tests.simulation.checks import Audit, unfinished
 from tests.simulation.clients import Clients
 from tests.simulation.cluster import Cluster
 from tests.simulation.disk import Disk
+from tests.simulation.operators import Operator
 from tests.simulation.outside import Notes, Outside
+from tests.simulation.people import People
 from tests.simulation.programs import DBS, Author
+from tests.simulation.shop import Shopper
+from tests.simulation.wait_checks import WaitAudit
 
 PATIENCE = 60
 """Virtual seconds that the work may take once the faults have stopped."""
@@ -51,6 +57,7 @@ def simulate(seed, faults=None):
     tail = random.choice([500, 5000, 10**9])
     with ExitStack() as stack:
         stack.enter_context(patch.object(snapshots, "is_due", lambda view, last: view.history - last >= tail))
+        stack.enter_context(patch.object(secrets, "token_hex", lambda size: random.randbytes(size).hex()))
         warnings = stack.enter_context(capture_logs())
         try:
             loop.run(main, random)
@@ -76,17 +83,21 @@ class World:
         self._random = random
         self._notes = notes
         self.disk = Disk(random)
-        self._cluster = Cluster(random, self.disk, lambda store: Outside(notes, self.disk, store, self._answer))
+        self._cluster = Cluster(random, self.disk, lambda store: Outside(notes, self.disk, store))
         if faults is not None:
             self._cluster.faults = faults
+        notes.sets_clocks = "set a clock" in self._cluster.faults
         self._clients = Clients(random, self._cluster, notes)
         self._watched = {id: random.choice([0, 0.05]) for id in DBS if random.random() < 0.3}
+        self._operator = Operator(random, self.disk, self._clients, notes)
         self._chatter = Chatter(random, self._clients, notes)
+        self._shopper = Shopper(random, self.disk, self._clients, notes)
         self._tasks = asyncio.TaskGroup()
         self._answering = []
+        self.disk.on_event = People(random, self._cluster, self._clients, notes, self._start_answering).on_event
 
-    def _answer(self, url, name):
-        self._answering.append(self._tasks.create_task(self._clients.answer(url, name)))
+    def _start_answering(self, work):
+        self._answering.append(self._tasks.create_task(work, context=contextvars.Context()))
 
     async def run(self):
         async with self._tasks:
@@ -107,7 +118,6 @@ class World:
                 for task in (*work, *self._answering):
                     task.cancel()
             else:
-                await asyncio.gather(*self._answering)
                 await self._check()
             self._cluster.stop()
 
@@ -115,21 +125,26 @@ class World:
         random, author = self._random, Author(self._random)
         senders = [[author.request() for _ in range(random.randint(1, 2))] for _ in range(random.randint(1, 3))]
         work = [*map(self._clients.send_all, senders), *self._chatter.work()]
-        work += [self._clients.browse(), self._clients.pause_and_resume()]
+        work += [self._clients.browse(), self._clients.pause_and_resume(), self._operator.work(), self._shopper.work()]
         return list(map(self._tasks.create_task, work))
 
     async def _finish(self, work):
         await asyncio.wait(work)
-        while unfinished(self.disk.log) or any(self._audit().observers_hear_every_change(self._watched)):
+        while self._is_busy():
             await asyncio.sleep(0.25)
         await self._clients.persist(lambda runtime: runtime.idle())
+
+    def _is_busy(self):
+        if not all(task.done() for task in self._answering) or unfinished(self.disk.log):
+            return True
+        return bool(self._watched) and any(self._audit().observers_hear_every_change(self._watched))
 
     def _audit(self):
         return Audit(self.disk.log, self._notes)
 
     async def _check(self):
         audit = self._audit()
-        self._notes.violations += audit.violations()
+        self._notes.violations += [*audit.violations(), *WaitAudit(audit).violations()]
         if not self._cluster.faults and not self._notes.paused:
             self._notes.violations += audit.bodies_run_only_when_they_must()
         await self._clients.persist(self._chatter.check)
