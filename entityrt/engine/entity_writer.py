@@ -25,6 +25,7 @@ from msgspec import Struct
 
 from entityrt.clock import resolve
 from entityrt.engine.commit import Draft
+from entityrt.engine.questions import yield_to_answers
 from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model.commits import appends
@@ -122,7 +123,10 @@ class EntityWriter:
         if self.failed:
             raise Interrupted
         now = self._services.env.clock.now()
-        return Commit(plan(draft, now), now, cause, self._lease)
+        parts, url = plan(draft, now), self._lease.stream
+        if url in parts:
+            yield_to_answers(parts[url], draft.view(url), self._cached.view.offset)
+        return Commit(parts, now, cause, self._lease)
 
     def check(self, result: CommitResult, *, is_built_on: bool) -> None:
         """Fail if the lease is lost, if the store is in trouble, or if later work relies on a commit that failed."""

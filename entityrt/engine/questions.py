@@ -7,7 +7,7 @@ from entityrt.entities.model.commits import appends
 from entityrt.entities.model.format_1_questions import add_missing, missing_in
 from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, is_question_id
 from entityrt.errors import EntityKilled, EntityNotFound, QuestionClosed
-from entityrt.log.commits import Commit, Refusal
+from entityrt.log.commits import Append, Commit, Refusal, Unchanged
 from entityrt.log.events import Record
 from entityrt.state.views import View
 
@@ -40,6 +40,22 @@ async def store_answer(services: Services, url: str, answer: Answer) -> None:
         if refusal.reason == "missing":
             raise EntityNotFound(f"No entity {url} to answer.")
         raise EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
+
+
+def yield_to_answers(append: Append, view: View, stored_offset: int) -> None:
+    """Make a commit of the entity's holder allow for answers, since any process can close a question with one.
+
+    A commit that closes a question is planned again if an answer lands first. One that ends a wake was built before it
+    was planned, so it removes the answer in place of a question that has been answered since.
+    """
+    closed = [record.key for record in append.records if record.type == OpenQuestion.TYPE and record.data is None]
+    if not closed:
+        return
+    append.expected = view.offset
+    append.unchanged = Unchanged(stored_offset, [(OpenQuestion.TYPE, id) for id in closed])
+    if answered := [id for id in closed if view.get(OpenQuestion.TYPE, id) is None]:
+        kept = [each for each in append.records if each.type != OpenQuestion.TYPE or each.key not in answered]
+        append.records = kept + [Answer.removal(id) for id in answered if view.get(Answer.TYPE, id) is not None]
 
 
 def _open_question(view: View, url: str, id: str, now: float) -> OpenQuestion:

@@ -91,9 +91,11 @@ class Audit:
 
     def the_log_is_well_formed(self):
         for stream, events in self.log.items():
-            rows = set()
-            for offset, event in enumerate(events, 1):
+            rows, offset = set(), 0
+            for event in events:
                 row = (event.type, event.key)
+                # An erasure also removes what its own batch wrote, so the disk never shows those events.
+                offset = event.offset if event.op == "erase" else offset + 1
                 if event.offset != offset:
                     yield f"{stream} has offset {event.offset} in place of {offset}"
                 if event.op in ("insert", "update", "delete") and (row in rows) == (event.op == "insert"):

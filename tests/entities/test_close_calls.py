@@ -1,0 +1,63 @@
+"""Things that happen to a wake at the same moment as it commits, or between two of its executions."""
+
+import pytest
+
+from entityrt import RunFailed
+from entityrt.entities.model.records import Answer, OpenQuestion
+from entityrt.testing import VirtualClock
+from tests.parts import Gate
+
+DESK = "/desk/a"
+
+
+def hold_commits(runtime, monkeypatch):
+    """Return a gate at which the runtime's commits wait, after they have been planned."""
+    gate, store = Gate(), runtime.node.store
+    commit = store.commit
+
+    async def held(*args):
+        await gate.pass_through()
+        return await commit(*args)
+
+    monkeypatch.setattr(store, "commit", held)
+    return gate
+
+
+async def test_an_answer_that_another_process_stores_just_before_the_timeout_is_taken(
+    registry, start, clock, monkeypatch
+):
+    @registry.define("desk")
+    async def desk(ctx):
+        return await ctx.question("Sure?", timeout=60)
+
+    async with start(clock=clock) as worker, start(work=False, clock=VirtualClock()) as person:
+        run = await worker.send(DESK)
+        await worker.idle()
+        (question,) = await person.node.store.questions()
+        gate = hold_commits(worker, monkeypatch)
+        clock.advance(60)
+        await gate.reached()
+        await person.answer(DESK, question.key, True)
+        gate.open()
+        assert await worker.response(DESK, run) is True
+
+
+async def test_a_question_that_is_answered_as_its_run_is_cancelled_leaves_nothing_behind(registry, start, monkeypatch):
+    @registry.define("desk")
+    async def desk(ctx):
+        return await ctx.question("Sure?")
+
+    async with start() as worker, start(work=False) as person:
+        run = await worker.send(DESK)
+        await worker.idle()
+        (question,) = await person.node.store.questions()
+        gate = hold_commits(worker, monkeypatch)
+        await person.cancel(DESK, run)
+        await gate.reached()
+        await person.answer(DESK, question.key, True)
+        gate.open()
+        with pytest.raises(RunFailed, match="cancelled"):
+            await worker.response(DESK, run)
+        events = [event async for event in worker.events(DESK)]
+    for type in (OpenQuestion.TYPE, Answer.TYPE):
+        assert [event.op for event in events if event.type == type] == ["insert", "delete"]
