@@ -75,7 +75,9 @@ def _describe(what):
 
 def _is_a_stumble(warning):
     """Reloading an entity heals the engine's own bugs too, and would hide them."""
-    return not warning.get("reason", "StoreError").startswith(("StoreError", "Interrupted", "RuntimeClosed"))
+    return not warning.get("reason", "StoreError").startswith(
+        ("StoreError", "StoreClosed", "Interrupted", "RuntimeClosed")
+    )
 
 
 class World:
