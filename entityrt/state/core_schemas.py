@@ -21,6 +21,8 @@ _FIELDS = ("model-field", "dataclass-field", "typed-dict-field")
 _PREPROCESSORS = ("function-before", "function-wrap")
 _USER_DATA = ("default", "metadata", "expected", "members")
 _ANY: Node = {"type": "any"}
+_JSON_SCALARS = ("str", "int", "float", "bool", "none")
+_CONTAINERS = ("list", "tuple", "set", "frozenset", "dict")
 
 # Pydantic writes a set in hash order, which differs between processes, and replay compares what was written.
 _SORTED = core_schema.wrap_serializer_function_ser_schema(
@@ -28,23 +30,76 @@ _SORTED = core_schema.wrap_serializer_function_ser_schema(
 )
 
 
-def serializer(schema: Any, untyped: Callable[[Any], Any], *, iso_times: bool) -> SchemaSerializer:
+def serializer(
+    schema: Any, untyped: Callable[[Any], Any], is_ready: Callable[[Any], bool], *, iso_times: bool
+) -> SchemaSerializer:
     """A serializer that passes each value with no declared type through `untyped`.
 
+    A list or dict of such values is written as it is, with no call for each item, if `is_ready` says so.
     With `iso_times`, it writes times as ISO 8601 even if a model asks for numbers, which do not read back the same.
     """
     config: Any = _LOSSLESS | _ISO_TIMES if iso_times else _LOSSLESS
     by_function = core_schema.plain_serializer_function_ser_schema(untyped, when_used="json")
+    in_bulk = core_schema.wrap_serializer_function_ser_schema(
+        lambda value, serialize: value if is_ready(value) else serialize(value), when_used="json"
+    )
 
     def adapt(node: Node) -> Node:
         if node["type"] in _RECORDS:
             node["config"] = node.get("config", {}) | config
+        elif node["type"] in ("list", "dict"):
+            nodes = [*_json_nodes(node, (by_function, in_bulk))]
+            if None not in nodes and any(each and each["type"] == "any" for each in nodes):
+                for inner in nodes:
+                    if inner and inner.get("serialization") is in_bulk:
+                        del inner["serialization"]  # The outermost container decides for all.
+                node["serialization"] = in_bulk
         elif node["type"] in ("any", "set", "frozenset"):
             node.setdefault("serialization", by_function if node["type"] == "any" else _SORTED)
         return node
 
     # The last argument stops pydantic from reusing each model's own serializer, which would ignore these changes.
     return SchemaSerializer(_rewritten(schema, adapt), config, False)
+
+
+def _json_nodes(node: Node, serializers: tuple[object, ...]) -> Iterator[Node | None]:
+    """A node and those below it, with None for each that is not one of JSON's types or has another serializer."""
+    kind = node["type"]
+    is_json = kind in (*_JSON_SCALARS, "any", "list", "dict", "nullable", "union")
+    if not is_json or node.get("serialization") not in (None, *serializers):
+        yield None
+        return
+    yield node
+    inner = [node[key] for key in ("schema", "items_schema", "keys_schema", "values_schema") if key in node]
+    for each in (*inner, *node.get("choices", ())):
+        yield from _json_nodes(each[0] if isinstance(each, tuple) else each, serializers)
+
+
+def for_large_values(schema: Any) -> Any:
+    """A schema that stops at a container's first bad item, and lets other threads run between costly items.
+
+    Pydantic would otherwise describe millions of errors, and hold the interpreter's lock from the first item to the
+    last. The lock can change hands whenever a Python function is called.
+    """
+
+    def adapt(node: Node) -> Node:
+        if node["type"] in _CONTAINERS:
+            node["fail_fast"] = True
+            for key in ("items_schema", "values_schema"):
+                if isinstance(item := node.get(key), dict) and item["type"] not in (*_JSON_SCALARS, "any", "default"):
+                    node[key] = core_schema.no_info_after_validator_function(_unchanged, item)
+        return node
+
+    return _rewritten(schema, adapt)
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def validator(schema: Any) -> SchemaValidator:
+    """A validator for Python values."""
+    return SchemaValidator(schema, None, False)
 
 
 def loader(schema: Any, *, ignore_unknown: bool) -> SchemaValidator:
@@ -217,6 +272,11 @@ class DeclaredType:
                 found.setdefault(name, []).append(field)
         return found
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all parts have one type, as in a list or a dict, and unlike in a model or a fixed tuple."""
+        return not self._fields
+
     @cached_property
     def field_names(self) -> list[str]:
         return [name for name, fields in self._fields.items() if not fields[0].get("init_only")]
@@ -267,6 +327,10 @@ class DeclaredType:
             return ()
         is_field = isinstance(path[0], str) and (path[0] in self._fields or path[0].startswith("_"))
         return (*path[:is_field], *self.part(path[0]).fields_along(path[1:]))
+
+    @property
+    def has_excluded_fields(self) -> bool:
+        return any(_may_be_excluded(field) for fields in self._fields.values() for field in fields)
 
     def excludes(self, name: object, value: object) -> bool:
         """Whether a field with this value is left out of the JSON."""

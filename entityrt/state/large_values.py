@@ -2,19 +2,21 @@
 
 A value that came from JSON is made only of JSON's own types, and walking it part by part in Python takes seconds.
 `survey` visits it one level of nesting at a time, so that the loops over its parts all run inside the interpreter's
-built-in functions.
+built-in functions. Work that takes several such passes, or that builds a model for each part, goes to a thread if
+`is_large` says so. The event loop then gets its turns between the passes.
 """
 
 import asyncio
 import gc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from itertools import chain, filterfalse, islice
 from operator import indexOf, length_hint
 from typing import Any, NamedTuple, TypeVar
 
+import anyio.to_thread
 import msgspec
 from pydantic_core import from_json
 
@@ -31,7 +33,11 @@ _BATCH = 2048
 _LONGEST_KEY = 1024
 _SIZED_TYPES = {dict, list, str}
 _MANY_CONTAINERS = 200_000
-_JSON_TYPES = {dict, list, str, int, float, bool, type(None)}
+_MANY_PARTS = 20_000
+_SCALARS = {str, int, float, bool, type(None)}
+_JSON_TYPES = {dict, list, *_SCALARS}
+_BRACKETS = bytes.maketrans(b"{}", b"[]")
+_NOT_BRACKETS_OR_QUOTES = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 class BadPart(NamedTuple):
@@ -55,7 +61,52 @@ def as_checked(value: Any) -> Any:
         return value
     if len(msgspec.json.encode(value)) > MAX_EVENT_BYTES:
         return value
-    return CheckedList(value) if type(value) is list else CheckedDict(value)
+    return mark_checked(value)
+
+
+def mark_checked(value: Any) -> Any:
+    """Mark a list or dict that `plain` has just returned, so that the next `plain` has nothing to do."""
+    return CheckedList(value) if type(value) is list else CheckedDict(value) if type(value) is dict else value
+
+
+def is_large(value: object) -> bool:
+    """Whether a value has so many parts that working on it would hold up the event loop. The test itself is bounded."""
+    if type(value) in _SCALARS:
+        return False
+    room = _MANY_PARTS
+    for part in (unvisited := [value]):
+        if isinstance(part, dict):
+            inner: Any = part.values()
+        elif isinstance(part, (list, tuple, set, frozenset)):
+            inner = part
+        elif hasattr(type(part), "__pydantic_fields__") or hasattr(type(part), "__dataclass_fields__"):
+            inner = getattr(part, "__dict__", {}).values()
+        else:
+            continue
+        if (room := room - len(inner)) < 0:
+            return True
+        if not _SCALARS.issuperset(map(type, inner)):
+            unvisited += inner
+    return False
+
+
+async def sparing_the_loop(value: object, work: Callable[[], T]) -> T:
+    """Do some work on a value: at once, or in a thread if the value is large."""
+    if not is_large(value):
+        return work()
+    await let_others_run()
+    with collector_paused():
+        return await anyio.to_thread.run_sync(work)
+
+
+def is_too_deep(data: bytes) -> bool:
+    """Whether JSON text nests more than `MAX_NESTING` levels. It builds no values."""
+    brackets = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_BRACKETS_OR_QUOTES)
+    brackets = b"".join(brackets.replace(b'""', b"").split(b'"')[::2])
+    for _ in range(MAX_NESTING):
+        if not (brackets := brackets.replace(b"[]", b"")):  # This removes the innermost level.
+            return False
+    return True
 
 
 def survey(value: object, room: int) -> BadPart | bool:

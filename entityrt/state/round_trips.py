@@ -10,6 +10,8 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence, Set
 from datetime import datetime
 from enum import Enum
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import pydantic
@@ -19,6 +21,7 @@ from entityrt.state.core_schemas import DeclaredType
 Path = tuple[Any, ...]
 _SCALARS = frozenset([str, int, float, bool, bytes, type(None)])
 _SEQUENCES = (list, tuple, deque)
+_FEW = 16
 _EXCLUDED = "the model excludes it from serialization"
 UNKNOWN_KEY = "the model has no such field"
 
@@ -41,6 +44,8 @@ def dropped(value: Any, declared: DeclaredType, *, nested: bool, path: Path = ()
     """What pydantic drops by design from input or from an instance. Without `nested`, only the top level is checked."""
     if declared.is_untyped:
         return
+    if nested and type(value) in (list, dict) and len(value) > _FEW and _drops_nothing([value], declared):
+        return
     parts: Mapping[Any, Any] = {}
     if isinstance(value, dict):
         parts, known = value, declared.input_keys
@@ -59,6 +64,36 @@ def dropped(value: Any, declared: DeclaredType, *, nested: bool, path: Path = ()
         for name, part in parts.items():
             if type(part) not in _SCALARS:
                 yield from dropped(part, declared.part(name), nested=True, path=(*path, name))
+
+
+def _drops_nothing(values: list[Any], declared: DeclaredType) -> bool:
+    """Whether it is certain that `dropped` finds nothing in these values. It checks a field of all of them at once."""
+    if declared.is_untyped:
+        return True
+    kinds = set(map(type, values))
+    for kind in kinds - _SCALARS:
+        group = values if len(kinds) == 1 else [value for value in values if type(value) is kind]
+        if kind is dict and not declared.is_uniform:
+            if not (keys := set().union(*group)).issubset(declared.field_names):
+                return False
+            columns = (([row[key] for row in group if key in row], declared.part(key)) for key in keys)
+        elif kind in (dict, list) and declared.is_uniform and declared.input_keys is None:
+            parts = [*chain.from_iterable(map(dict.values, group) if kind is dict else group)]
+            columns = ((each, declared.part(None)) for each in [parts])
+        elif (own := declared.classes.get(kind)) and not own.has_excluded_fields:
+            if any(getattr(each, "__pydantic_extra__", None) for each in group):
+                return False
+            columns = (([*map(attrgetter(name), group)], own.part(name)) for name in own.field_names)
+        elif issubclass(kind, (dict, *_SEQUENCES)) or _declared_class(group[0], declared):
+            return False
+        else:
+            continue
+        try:
+            if not all(_drops_nothing(*column) for column in columns):
+                return False
+        except AttributeError:  # `model_construct` left a field out.
+            return False
+    return True
 
 
 def differences(written: Any, read: Any, declared: DeclaredType, path: Path = ()) -> Iterator[Loss]:

@@ -30,7 +30,19 @@ from pydantic_core import (
 from entityrt.errors import InvalidValue, LimitExceeded
 from entityrt.limits import MAX_DIGITS, MAX_EVENT_BYTES, MAX_ID_LENGTH, MAX_NESTING
 from entityrt.state import core_schemas
-from entityrt.state.large_values import LARGE, LARGEST_INT, BadPart, CheckedDict, CheckedList, is_unicode, parse, survey
+from entityrt.state.large_values import (
+    LARGE,
+    LARGEST_INT,
+    BadPart,
+    CheckedDict,
+    CheckedList,
+    collector_paused,
+    is_large,
+    is_too_deep,
+    is_unicode,
+    parse,
+    survey,
+)
 from entityrt.state.round_trips import UNKNOWN_KEY, Loss, compares_all_fields, differences, dropped
 
 T = TypeVar("T")
@@ -41,6 +53,8 @@ _SURELY_SMALL = MAX_EVENT_BYTES // 8
 _MASK = '"**********"'
 """What pydantic writes for a secret."""
 _SIXTEEN_DIGITS = re.compile("[0-9]{16}")
+_LARGE_TEXT = 8 * LARGE
+_MOST_ERRORS, _ERRORS_SHOWN = 1000, 5
 _MOST_WARNINGS = 100
 """For one type. The keys of a dict can come from outside, so their number has no other bound."""
 
@@ -185,11 +199,14 @@ def _too_large(what: str, size: str) -> LimitExceeded:
 
 def explain(error: ValidationError) -> str:
     """A validation error on one line, field by field."""
-    problems = [
-        f"{'.'.join(map(str, problem['loc'])) or 'value'}: {problem['msg']}"
-        for problem in error.errors(include_url=False, include_input=False)
-    ]
-    return "; ".join(problems[:5]) + (f"; and {len(problems) - 5} more" if len(problems) > 5 else "")
+    if error.error_count() <= _MOST_ERRORS:
+        first = error.errors(include_url=False, include_input=False)
+    else:  # Pydantic gives all errors or none, and gives them as text much sooner than as dicts.
+        text = error.json(include_url=False, include_input=False, include_context=False)
+        first = [problem for problem in from_json(text[:LARGE], allow_partial=True) if "msg" in problem]
+    problems = [f"{'.'.join(map(str, each['loc'])) or 'value'}: {each['msg']}" for each in first[:_ERRORS_SHOWN]]
+    more = error.error_count() - len(problems)
+    return "; ".join([*problems, f"and {more} more"] if more else problems)
 
 
 def _may_be_unstorable(text: str) -> bool:
@@ -199,7 +216,9 @@ def _may_be_unstorable(text: str) -> bool:
     if len(text) <= 2 * MAX_NESTING:
         return False
     # Too long a number would show as sixteen digits in a row in this sample.
-    return text.count("[") + text.count("{") > MAX_NESTING or bool(_SIXTEEN_DIGITS.search(text[:: MAX_DIGITS // 16]))
+    if _SIXTEEN_DIGITS.search(text[:: MAX_DIGITS // 16]):
+        return True
+    return text.count("[") + text.count("{") > MAX_NESTING and is_too_deep(text.encode())
 
 
 class Codec(Generic[T]):
@@ -213,7 +232,7 @@ class Codec(Generic[T]):
         self._adapter.rebuild()
         self._schema = schema = self._adapter.core_schema
         self._loader = core_schemas.loader(schema, ignore_unknown=False)
-        self._serializer = core_schemas.serializer(schema, _untyped, iso_times=True)
+        self._serializer = core_schemas.serializer(schema, _untyped, _is_large_json, iso_times=True)
         self._summary = summary = core_schemas.SchemaSummary(schema)
         self._trusts_equality = all(map(compares_all_fields, summary.classes))
         self._has_nested_records = summary.record_count > (1 if summary.root.input_keys else 0)
@@ -225,23 +244,44 @@ class Codec(Generic[T]):
         return core_schemas.loader(self._schema, ignore_unknown=True)
 
     @cached_property
+    def _large_loader(self) -> SchemaValidator:
+        return core_schemas.loader(core_schemas.for_large_values(self._schema), ignore_unknown=False)
+
+    @cached_property
+    def _large_validator(self) -> SchemaValidator:
+        return core_schemas.validator(core_schemas.for_large_values(self._schema))
+
+    @cached_property
     def _revalidator(self) -> SchemaValidator:
         return core_schemas.revalidator(self._schema)
 
     @cached_property
     def _untyped_serializer(self) -> SchemaSerializer:
-        return core_schemas.serializer(self._schema, _untyped, iso_times=False)
+        return core_schemas.serializer(self._schema, _untyped, _is_large_json, iso_times=False)
 
     def validate(self, value: object) -> T:
-        valid: T = self._adapter.validator.validate_python(value, by_name=True)
+        valid: T
+        if isinstance(value, (dict, list)) and is_large(value):
+            with collector_paused():
+                valid = self._large_validator.validate_python(value, by_name=True)
+        else:
+            valid = self._adapter.validator.validate_python(value, by_name=True)
         return valid
 
     def load(self, data: str, *, strict: bool | None = None) -> T:
         """Read stored text, ignoring any field that this code does not know."""
+        if len(data) <= _LARGE_TEXT:
+            return self._load(self._loader, data, strict)
+        with collector_paused():
+            return self._load(self._large_loader, data, strict)
+
+    def _load(self, loader: SchemaValidator, data: str, strict: bool | None) -> T:
         try:
-            loaded: T = self._loader.validate_json(data, strict=strict, by_alias=True, by_name=True)
+            loaded: T = loader.validate_json(data, strict=strict, by_alias=True, by_name=True)
         except ValidationError as error:
-            if all(problem["type"] != "extra_forbidden" for problem in error.errors()):
+            if error.error_count() <= _MOST_ERRORS and all(
+                each["type"] != "extra_forbidden" for each in error.errors()
+            ):
                 raise
             loaded = self._lenient_loader.validate_json(data, strict=strict, by_alias=True, by_name=True)
         return loaded
@@ -364,6 +404,10 @@ def _untyped(value: object) -> Any:
     return _json_value(value, "")  # Pydantic's own way would read a file to its end.
 
 
+def _is_large_json(value: object) -> bool:
+    return is_large(value) and survey(value, _FAR_TOO_LARGE) is True
+
+
 def _to_json(serializer: SchemaSerializer, value: object, warnings: Any) -> bytes:
     return serializer.to_json(value, by_alias=False, round_trip=True, warnings=warnings)
 
@@ -377,7 +421,7 @@ def _copied(value: T) -> T:
 
 
 def _refuse_surrogates(error: ValidationError, what: str) -> None:
-    for problem in error.errors():
+    for problem in error.errors() if error.error_count() <= _MOST_ERRORS else ():
         if problem["type"] == "string_unicode":
             _simplify(problem["input"], what, problem["loc"])
 
