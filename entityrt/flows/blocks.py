@@ -13,7 +13,6 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Concatenate, Generic, Protocol, Unpack, overload
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import from_json
 from typing_extensions import TypeVar
 
 from entityrt.clock import seconds
@@ -25,7 +24,7 @@ from entityrt.flows.errors import BlockFailed, InvalidInput
 from entityrt.flows.functions import UserFunction, checkable, common_type, validate
 from entityrt.flows.scopes import BlockDeclarations, BlockOptions
 from entityrt.flows.shapes import StateDeclaration, StateShape
-from entityrt.state.large_values import deep_copy
+from entityrt.state.large_values import deep_copy, parse, sparing_the_loop
 from entityrt.state.values import codec, dumps, explain, plain
 from entityrt.state.versions import Versioning
 
@@ -131,8 +130,13 @@ class Block(ABC, Generic[In, Out]):
     async def enter(self, input: Any, parent: Frame) -> Any:
         """Validate the input, execute the block in a new frame, and validate the output."""
         frame = parent.inside(self)
-        output = await self.execute(validate(self.input_type, input, f"The input of {self.name!r}"), frame)
-        return validate(self.output_type, output, f"The output of {self.name!r}")
+        output = await self.execute(await self._validated(self.input_type, input, "input"), frame)
+        return await self._validated(self.output_type, output, "output")
+
+    async def _validated(self, declared: Any, value: Any, part: str) -> Any:
+        if declared is Any:
+            return value
+        return await sparing_the_loop(value, partial(validate, declared, value, f"The {part} of {self.name!r}"))
 
     @abstractmethod
     async def execute(self, input: Any, frame: Frame) -> Any:
@@ -169,7 +173,8 @@ class Handler(Block[A, B]):
     async def execute(self, input: Any, frame: Frame) -> Any:
         function, ctx = self._function, BlockContext[Any](frame)
         if isinstance(input, list | dict | set | BaseModel):
-            input = deep_copy(input)  # Otherwise later blocks would see edits to it, but not after a crash.
+            # Without a copy, later blocks would see edits to the input, but not after a crash.
+            input = await sparing_the_loop(input, partial(deep_copy, input))
         if function.is_async:
             return await function.call(input, ctx)
         output = await in_thread(partial(function.call, input, ctx))
@@ -290,7 +295,7 @@ class Action:
         try:
             if self.input_type is not Any:
                 valid = validate(self.input_type, input, self._what)
-                return from_json(codec(self.input_type).dump(valid, self._what))
+                return parse(codec(self.input_type).dump(valid, self._what))
             stored = plain(input, self._what)
             for declared in self._accepts:
                 validate(declared, stored, self._what)

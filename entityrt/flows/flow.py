@@ -27,6 +27,7 @@ from entityrt.flows.records import ONLY, OPEN, Envelope, SessionBinding, Session
 from entityrt.flows.scopes import MergedScope, Scope
 from entityrt.flows.sessions import Session
 from entityrt.runtime import Runtime
+from entityrt.state.large_values import mark_checked, sparing_the_loop
 from entityrt.state.values import plain
 
 _ACTION_NAME = re.compile(r"[^/\x00-\x1f\ud800-\udfff]{1,200}")
@@ -195,21 +196,26 @@ async def _open(flow: Flow, entity: Context[SessionRows], envelope: Envelope) ->
 
 async def _run_action(flow: Flow, entity: Context[SessionRows], name: str | None, envelope: Envelope) -> Any:
     action = flow.action(name)
-    input = action.load_input(envelope.input)
+    input = await sparing_the_loop(envelope.input, partial(action.load_input, envelope.input))
     scopes = await OpenScopes(entity, await _bind(flow, entity, envelope), flow.scopes).open(action.resources)
     _clear_request_state(entity)  # A cancelled request could not clear its own.
-    begin_turn(entity, envelope.input)
+    await sparing_the_loop(envelope.input, partial(begin_turn, entity, envelope.input))
     try:
-        output = plain(await action.block.run(input, Frame(scopes)), f"The output of action {name!r}")
+        result = await action.block.run(input, Frame(scopes))
     except BlockFailed:
         if _clear_request_state(entity):
             await entity.commit()
         raise
     _clear_request_state(entity)
-    end_turn(entity, output, flow.scopes["session"].history_window)
-    if entity.pending:
-        entity.state.outputs.insert({"key": entity.run_id, "value": output})
-    return output
+
+    def finish() -> Any:
+        output = plain(result, f"The output of action {name!r}")
+        end_turn(entity, output, flow.scopes["session"].history_window)
+        if entity.pending:
+            entity.state.outputs.insert({"key": entity.run_id, "value": output})
+        return mark_checked(output)
+
+    return await sparing_the_loop(result, finish)
 
 
 async def _bind(flow: Flow, entity: Context[SessionRows], envelope: Envelope) -> SessionBinding:

@@ -41,6 +41,7 @@ from entityrt.flows.state import OpenState
 from entityrt.flows.storage import StoredState
 from entityrt.flows.views import ClientView
 from entityrt.runtime import Runtime
+from entityrt.state.large_values import as_checked, is_large, sparing_the_loop
 from entityrt.state.schemas import read_only
 from entityrt.state.values import codec, plain
 from entityrt.state.views import View
@@ -203,8 +204,7 @@ class Session:
         self, action: str, input: object = None, *, idempotency_key: str | None = None, timeout: Duration | None = None
     ) -> Any:
         """Run an action, and return its output as JSON values. A block's failure raises `RunFailed`."""
-        envelope = self._envelope(self._flow.action(action).dump_input(input))
-        _, binding = await self._admit()
+        envelope, _, binding = await self._prepare(action, input)
         call = self._runtime.call(self.url, envelope, type=action, idempotency_key=idempotency_key, timeout=timeout)
         try:
             with self._sending():
@@ -218,8 +218,7 @@ class Session:
 
     async def start(self, action: str, input: object = None, *, idempotency_key: str | None = None) -> Request:
         """Start an action, and return once the request is durable. The same key gives the same request."""
-        envelope = self._envelope(self._flow.action(action).dump_input(input))
-        view, binding = await self._admit()
+        envelope, view, binding = await self._prepare(action, input)
         # The store indexes a message that has a key, so the request's events can be found quickly.
         key = self._runtime.node.new_id() if idempotency_key is None else idempotency_key
         with self._sending():
@@ -317,6 +316,17 @@ class Session:
         """Call `_read` before a send. Concurrent calls return in the order made, so their requests keep that order."""
         async with self._admission:
             return await self._read()
+
+    async def _prepare(self, action: str, input: object) -> tuple[Any, View, SessionBinding | None]:
+        """Validate a request's input and wrap it as a message, and then do what `_admit` does."""
+        dump_input = self._flow.action(action).dump_input
+
+        def wrap() -> Any:
+            envelope = self._envelope(dump_input(input))
+            return as_checked(envelope) if is_large(envelope) else envelope
+
+        async with self._admission:
+            return await sparing_the_loop(input, wrap), *await self._read()
 
     def _envelope(self, input: object) -> dict[str, Any]:
         return {"input": input, "user_id": self._user_id, "org_id": self._org_id}

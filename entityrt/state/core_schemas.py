@@ -6,7 +6,7 @@ This is the only module that knows their shape. It makes the variants of a type'
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from pydantic_core import CoreConfig, SchemaSerializer, SchemaValidator, ValidationError, core_schema
@@ -22,6 +22,8 @@ _PREPROCESSORS = ("function-before", "function-wrap")
 _USER_DATA = ("default", "metadata", "expected", "members")
 _ANY: Node = {"type": "any"}
 _JSON_SCALARS = ("str", "int", "float", "bool", "none")
+_BATCH = 256
+_WRAP = "function-wrap"
 _CONTAINERS = ("list", "tuple", "set", "frozenset", "dict")
 
 # Pydantic writes a set in hash order, which differs between processes, and replay compares what was written.
@@ -30,30 +32,17 @@ _SORTED = core_schema.wrap_serializer_function_ser_schema(
 )
 
 
-def serializer(
-    schema: Any, untyped: Callable[[Any], Any], is_ready: Callable[[Any], bool], *, iso_times: bool
-) -> SchemaSerializer:
+def serializer(schema: Any, untyped: Callable[[Any], Any], *, iso_times: bool) -> SchemaSerializer:
     """A serializer that passes each value with no declared type through `untyped`.
 
-    A list or dict of such values is written as it is, with no call for each item, if `is_ready` says so.
     With `iso_times`, it writes times as ISO 8601 even if a model asks for numbers, which do not read back the same.
     """
     config: Any = _LOSSLESS | _ISO_TIMES if iso_times else _LOSSLESS
     by_function = core_schema.plain_serializer_function_ser_schema(untyped, when_used="json")
-    in_bulk = core_schema.wrap_serializer_function_ser_schema(
-        lambda value, serialize: value if is_ready(value) else serialize(value), when_used="json"
-    )
 
     def adapt(node: Node) -> Node:
         if node["type"] in _RECORDS:
             node["config"] = node.get("config", {}) | config
-        elif node["type"] in ("list", "dict"):
-            nodes = [*_json_nodes(node, (by_function, in_bulk))]
-            if None not in nodes and any(each and each["type"] == "any" for each in nodes):
-                for inner in nodes:
-                    if inner and inner.get("serialization") is in_bulk:
-                        del inner["serialization"]  # The outermost container decides for all.
-                node["serialization"] = in_bulk
         elif node["type"] in ("any", "set", "frozenset"):
             node.setdefault("serialization", by_function if node["type"] == "any" else _SORTED)
         return node
@@ -62,20 +51,50 @@ def serializer(
     return SchemaSerializer(_rewritten(schema, adapt), config, False)
 
 
-def _json_nodes(node: Node, serializers: tuple[object, ...]) -> Iterator[Node | None]:
-    """A node and those below it, with None for each that is not one of JSON's types or has another serializer."""
-    kind = node["type"]
-    is_json = kind in (*_JSON_SCALARS, "any", "list", "dict", "nullable", "union")
-    if not is_json or node.get("serialization") not in (None, *serializers):
-        yield None
-        return
-    yield node
-    inner = [node[key] for key in ("schema", "items_schema", "keys_schema", "values_schema") if key in node]
-    for each in (*inner, *node.get("choices", ())):
-        yield from _json_nodes(each[0] if isinstance(each, tuple) else each, serializers)
+def for_writing_large_values(schema: Any, is_json: Callable[[Any], bool]) -> Any:
+    """A schema that writes a long list or dict in batches, between which other threads can run.
+
+    One that has untyped items is written as it is, with no call for each item, if `is_json` accepts it.
+    """
+
+    def in_batches(value: Any, serialize: Callable[[Any], Any], *, is_untyped: bool) -> Any:
+        if type(value) not in (list, dict) or len(value) <= _BATCH:
+            return serialize(value)
+        if is_untyped and is_json(value):
+            return value
+        starts = range(0, len(value), _BATCH)
+        if type(value) is list:
+            return [item for start in starts for item in serialize(value[start : start + _BATCH])]
+        items = [*value.items()]
+        return {key: item for start in starts for key, item in serialize(dict(items[start : start + _BATCH])).items()}
+
+    def adapt(node: Node) -> Node:
+        if node["type"] in ("list", "dict") and "serialization" not in node:
+            kinds = {each["type"] for each in _all_nodes(node)}
+            if not kinds <= {node["type"], *_JSON_SCALARS}:
+                is_untyped = "any" in kinds and kinds <= {
+                    *_JSON_SCALARS,
+                    "any",
+                    "list",
+                    "dict",
+                    "nullable",
+                    "union",
+                    _WRAP,
+                }
+                batches = partial(in_batches, is_untyped=is_untyped and not _has_own_serializer(node, in_batches))
+                node["serialization"] = core_schema.wrap_serializer_function_ser_schema(batches, when_used="json")
+        return node
+
+    return _rewritten(schema, adapt)
 
 
-def for_large_values(schema: Any) -> Any:
+def _has_own_serializer(node: Node, ours: object) -> bool:
+    return any(
+        each["type"] == _WRAP and getattr(each["function"], "func", None) is not ours for each in _all_nodes(node)
+    )
+
+
+def for_reading_large_values(schema: Any) -> Any:
     """A schema that stops at a container's first bad item, and lets other threads run between costly items.
 
     Pydantic would otherwise describe millions of errors, and hold the interpreter's lock from the first item to the
@@ -189,6 +208,7 @@ class SchemaSummary:
         self.root = DeclaredType([schema], {node["ref"]: node for node in nodes if "ref" in node})
         self.classes: list[type] = [node["cls"] for node in nodes if node["type"] in ("model", "dataclass")]
         self.record_count = sum(node["type"] in (*_RECORDS, "definition-ref") for node in nodes)
+        self.can_be_large = any(node["type"] in _CONTAINERS for node in nodes)
         self.has_excluded_fields = any(node["type"] in _FIELDS and _may_be_excluded(node) for node in nodes)
         self.aliases: set[tuple[str, str]] = {
             (path[0], name)

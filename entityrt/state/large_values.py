@@ -9,9 +9,10 @@ built-in functions. Work that takes several such passes, or that builds a model 
 import asyncio
 import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from functools import lru_cache
 from itertools import chain, filterfalse, islice
 from operator import indexOf, length_hint
 from typing import Any, NamedTuple, TypeVar
@@ -75,19 +76,25 @@ def is_large(value: object) -> bool:
         return False
     room = _MANY_PARTS
     for part in (unvisited := [value]):
-        if isinstance(part, dict):
-            inner: Any = part.values()
-        elif isinstance(part, (list, tuple, set, frozenset)):
-            inner = part
-        elif hasattr(type(part), "__pydantic_fields__") or hasattr(type(part), "__dataclass_fields__"):
-            inner = getattr(part, "__dict__", {}).values()
-        else:
+        if (parts_of := _parts_getter(part.__class__)) is None:
             continue
+        inner = parts_of(part)
         if (room := room - len(inner)) < 0:
             return True
         if not _SCALARS.issuperset(map(type, inner)):
             unvisited += inner
     return False
+
+
+@lru_cache(maxsize=1024)
+def _parts_getter(cls: type) -> Callable[[Any], Collection[Any]] | None:
+    if issubclass(cls, dict):
+        return dict.values
+    if issubclass(cls, (list, tuple, set, frozenset)):
+        return lambda items: items
+    if hasattr(cls, "__pydantic_fields__") or hasattr(cls, "__dataclass_fields__"):
+        return lambda record: getattr(record, "__dict__", {}).values()
+    return None
 
 
 async def sparing_the_loop(value: object, work: Callable[[], T]) -> T:
@@ -104,9 +111,8 @@ def is_too_deep(data: bytes) -> bool:
     brackets = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_BRACKETS_OR_QUOTES)
     brackets = b"".join(brackets.replace(b'""', b"").split(b'"')[::2])
     for _ in range(MAX_NESTING):
-        if not (brackets := brackets.replace(b"[]", b"")):  # This removes the innermost level.
-            return False
-    return True
+        brackets = brackets.replace(b"[]", b"")  # This removes the innermost level.
+    return bool(brackets)
 
 
 def survey(value: object, room: int) -> BadPart | bool:

@@ -232,7 +232,7 @@ class Codec(Generic[T]):
         self._adapter.rebuild()
         self._schema = schema = self._adapter.core_schema
         self._loader = core_schemas.loader(schema, ignore_unknown=False)
-        self._serializer = core_schemas.serializer(schema, _untyped, _is_large_json, iso_times=True)
+        self._serializer = core_schemas.serializer(schema, _untyped, iso_times=True)
         self._summary = summary = core_schemas.SchemaSummary(schema)
         self._trusts_equality = all(map(compares_all_fields, summary.classes))
         self._has_nested_records = summary.record_count > (1 if summary.root.input_keys else 0)
@@ -245,11 +245,16 @@ class Codec(Generic[T]):
 
     @cached_property
     def _large_loader(self) -> SchemaValidator:
-        return core_schemas.loader(core_schemas.for_large_values(self._schema), ignore_unknown=False)
+        return core_schemas.loader(core_schemas.for_reading_large_values(self._schema), ignore_unknown=False)
 
     @cached_property
     def _large_validator(self) -> SchemaValidator:
-        return core_schemas.validator(core_schemas.for_large_values(self._schema))
+        return core_schemas.validator(core_schemas.for_reading_large_values(self._schema))
+
+    @cached_property
+    def _large_serializer(self) -> SchemaSerializer:
+        schema = core_schemas.for_writing_large_values(self._schema, _is_json)
+        return core_schemas.serializer(schema, _untyped, iso_times=True)
 
     @cached_property
     def _revalidator(self) -> SchemaValidator:
@@ -257,11 +262,11 @@ class Codec(Generic[T]):
 
     @cached_property
     def _untyped_serializer(self) -> SchemaSerializer:
-        return core_schemas.serializer(self._schema, _untyped, _is_large_json, iso_times=False)
+        return core_schemas.serializer(self._schema, _untyped, iso_times=False)
 
     def validate(self, value: object) -> T:
         valid: T
-        if isinstance(value, (dict, list)) and is_large(value):
+        if self._summary.can_be_large and isinstance(value, (dict, list)) and is_large(value):
             with collector_paused():
                 valid = self._large_validator.validate_python(value, by_name=True)
         else:
@@ -317,7 +322,11 @@ class Codec(Generic[T]):
         return _to_json(self._serializer, self.load(data), False).decode()
 
     def _round_trip(self, value: T, what: str, is_edited: bool) -> tuple[str, T]:
-        data = self._serialize(self._serializer, value, what)
+        if self._summary.can_be_large and is_large(value):
+            with collector_paused():
+                data = self._serialize(self._large_serializer, value, what)
+        else:
+            data = self._serialize(self._serializer, value, what)
         loaded = self.load(data)
         try:
             if self._trusts_equality and loaded == value:
@@ -404,8 +413,8 @@ def _untyped(value: object) -> Any:
     return _json_value(value, "")  # Pydantic's own way would read a file to its end.
 
 
-def _is_large_json(value: object) -> bool:
-    return is_large(value) and survey(value, _FAR_TOO_LARGE) is True
+def _is_json(value: object) -> bool:
+    return survey(value, _FAR_TOO_LARGE) is True
 
 
 def _to_json(serializer: SchemaSerializer, value: object, warnings: Any) -> bytes:

@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import httpx
+from pydantic import BaseModel
 
 from entityrt import Registry, Runtime
 from entityrt.flows import Flow, handler
@@ -44,7 +45,16 @@ async def same(value):
     return value
 
 
-registry.add(Flow("big", actions={"large": large, "same": same}))
+class Point(BaseModel):
+    a: int
+
+
+def typed(declared):
+    return handler(lambda value: value, input_schema=declared, output_schema=declared)
+
+
+TYPED = {"list": typed(list), "numbers": typed(list[int]), "models": typed(list[Point | int])}
+registry.add(Flow("big", actions={"large": large, "same": same, **TYPED}))
 
 
 def megabytes(pid, field):
@@ -92,9 +102,9 @@ async def large_body(path, template, item, count):
 
     async def tick():
         while True:
-            started = time.thread_time()
+            started = time.process_time()  # Another thread that holds the interpreter stalls the loop too.
             await asyncio.sleep(0.01)
-            stalls.append(time.thread_time() - started)
+            stalls.append(time.process_time() - started)
 
     with tempfile.TemporaryDirectory() as folder:
         runtime = Runtime(registry, f"{folder}/store.db")
@@ -122,7 +132,7 @@ ROUTES = {
     "/v1/answer/echo/a": b'{"name":"n","value":%b}',
     "/v1/spawn/echo/b": b'{"args":{"a":%b}}',
     "/v1/stream/a": b"[%b]",
-    "/api/flows/big/actions/same": b'{"userId":"ann","input":%b}',
+    **{f"/api/flows/big/actions/{action}": b'{"userId":"ann","input":%b}' for action in ("same", *TYPED)},
 }
 
 if __name__ == "__main__":

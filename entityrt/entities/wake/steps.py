@@ -32,6 +32,7 @@ from entityrt.errors import (
     full_name,
 )
 from entityrt.state.annotations import return_type
+from entityrt.state.large_values import parse, sparing_the_loop
 from entityrt.state.transactions import Conflict
 from entityrt.state.values import Codec, codec, dumps, explain, plain
 from entityrt.state.views import View
@@ -55,6 +56,8 @@ class ResultType:
     def __init__(self, fn: Callable[..., Any], returns: Any, what: str) -> None:
         self._what = what
         self._codec: Codec[Any] | None = None
+        self._ready: tuple[object, Any] | None = None
+        """The last result as JSON and as it reads back, which spares `load` the work."""
         declared = return_type(fn) if returns is None else returns
         if declared is not Any:
             try:
@@ -65,14 +68,23 @@ class ResultType:
 
     def dump(self, value: object) -> Any:
         try:
-            return from_json(self._codec.encode(value, self._what)[0]) if self._codec else plain(value, self._what)
+            if self._codec is None:
+                recorded = plain(value, self._what)
+                self._ready = recorded, parse(dumps(recorded)) if isinstance(recorded, (dict, list)) else recorded
+            else:
+                data, loaded = self._codec.encode(value, self._what)
+                self._ready = parse(data), loaded
+            return self._ready[0]
         except ValidationError as error:
             raise InvalidValue(f"{self._what} does not fit its declared type: {explain(error)}.") from error
 
     def load(self, recorded: object) -> Any:
+        ready, self._ready = self._ready, None
+        if ready and ready[0] is recorded:
+            return ready[1]
         data = dumps(recorded)
         try:
-            return self._codec.load(data) if self._codec else from_json(data)
+            return self._codec.load(data) if self._codec else parse(data)
         except ValidationError as error:
             raise InvalidValue(f"{self._what}, as recorded, no longer fits its type: {explain(error)}.") from error
 
@@ -83,7 +95,7 @@ class ResultType:
 def _as_json(value: object) -> Any:
     """What msgspec cannot encode by itself. A model is not dumped, because that could use up an iterator in it."""
     if isinstance(value, BaseModel):
-        return dict(value)
+        return dict(value) if value.__pydantic_extra__ else value.__dict__
     if as_json := getattr(type(value), "__entityrt_json__", None):
         return as_json(value)
     if isinstance(value, str):
@@ -131,7 +143,8 @@ async def step(
 
     async def body() -> Any:
         value = fn(*args) if _is_async(fn) else await in_thread(partial(fn, *args))
-        return result_type.dump(await value if inspect.isawaitable(value) else value)
+        value = await value if inspect.isawaitable(value) else value
+        return await sparing_the_loop(value, partial(result_type.dump, value))
 
     began = scope.snapshot.now
     work = partial(_run_attempts, scope, body, options)
