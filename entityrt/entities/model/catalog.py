@@ -1,4 +1,4 @@
-"""The entity types that a store knows: this process's, and those that any other has published."""
+"""The entity types that a store knows: those of this process, and those that others have published."""
 
 import difflib
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ from entityrt.state.values import check_name, codec, dumps, explain, plain
 from entityrt.state.views import View
 
 CATALOG = f"{RESERVED}types"
-"""The stream's name."""
+"""The name of the stream that holds the published types."""
 
 
 class PublishedType(StoredValue, frozen=True):
@@ -58,7 +58,7 @@ class QuestionsComplete(StoredValue, frozen=True):
 
 @lru_cache(maxsize=1024)
 def _json_schema(model: type[BaseModel]) -> dict[str, Any]:
-    """In JSON's own types. What a model's config adds to its schema may hold any."""
+    """A model's JSON Schema in JSON's own types. What its config adds to the schema may be of any type."""
     try:
         schema: dict[str, Any] = from_json(dumps(model.model_json_schema()))
     except PydanticInvalidForJsonSchema:
@@ -137,12 +137,12 @@ class Catalog:
         return item
 
     def must_exist(self, url: str) -> bool:
-        """Whether a message needs the entity to be there, because it cannot create it."""
+        """Whether the entity must exist before it is sent a message, because a message cannot create it."""
         self.require(type_of(url))
         return parent_of(url) is not None or bool(self._required_args(type_of(url)))
 
     def not_found(self, url: str) -> EntityRTError:
-        """Why a message could not create the entity."""
+        """The error that says why a message could not create the entity."""
         if parent := parent_of(url):
             return EntityNotFound(f"No entity {url}. A child exists once its parent, {parent}, has spawned it.")
         return InvalidArgs(

@@ -1,4 +1,4 @@
-"""The runtime's own rows in an entity's stream. These names and fields are the stored format.
+"""The runtime's own rows in an entity's stream. Their event types and field names are the stored format.
 
 The inbox, timers, open runs and subscriptions are collections like any other, so one transaction
 covers them together with the handler's rows, and one snapshot loads them all.
@@ -35,7 +35,7 @@ _decoder: Callable[[Any], Decoder[Any]] = cache(Decoder)
 
 
 class StoredValue(Value, frozen=True, omit_defaults=True):
-    """The value of events of one type. Fields at their default are left out."""
+    """The value of the events of one of the runtime's types. Fields that have their default are not stored."""
 
     TYPE: ClassVar[str]
 
@@ -82,7 +82,7 @@ def digest(text: str, size: int = 6) -> str:
 
 
 class EntityCreated(StoredValue, frozen=True):
-    """What an entity was spawned with. One that a message created has no such row."""
+    """The args and tags that an entity was spawned with. An entity that a message created has no such row."""
 
     TYPE = f"{RESERVED}entity"
     args: dict[str, Any] = field(default_factory=dict)
@@ -90,13 +90,13 @@ class EntityCreated(StoredValue, frozen=True):
 
 
 class FirstWakeDone(StoredValue, frozen=True):
-    """There once a handler has committed: the opposite of `first_wake`."""
+    """This row exists once a handler of the entity has committed. Until then `ctx.first_wake` is true."""
 
     TYPE = f"{RESERVED}woken"
 
 
 class Outcome(StoredValue, frozen=True):
-    """How a run ended. It is a note, keyed by the run's id."""
+    """How a run ended. It is an event that no view holds, keyed by the run's id."""
 
     TYPE = f"{RESERVED}outcome"
     status: Status
@@ -127,7 +127,7 @@ class SpawnTree(Value, frozen=True, omit_defaults=True):
 
 
 class InboxItem(StoredValue, frozen=True):
-    """A cause, waiting in the inbox. Its key is the id of its wake, and of the run that it starts."""
+    """A message or other cause that waits in the inbox. Its key is the id of its wake and of the run that it starts."""
 
     TYPE = f"{RESERVED}inbox"
     kind: Literal["message", "spawned", "child", "changed", "timed_out", "child_deleted"] = "message"
@@ -136,20 +136,20 @@ class InboxItem(StoredValue, frozen=True):
     sender: str | None = None
     """The entity that sent it, or the stream that changed."""
     parent_run: str | None = None
-    """The parent's run: the one to report to, or in a child's report, the one that it continues."""
+    """The run that waits for this one. In a report, it is the run that the report is for."""
     keyed: bool = False
     """Whether a caller may come back for the outcome with an idempotency key."""
     nonce: str | None = None
     """Random text that tells a keyed message from an erased or pruned one with the same key and id."""
     outcome: Outcome | None = None
-    """A child's report. The mail's key is the id of the child's run."""
+    """In a report: how the other run ended. The item's key is that run's id."""
     schedule: str | None = None
-    """The key of the timer that raised it."""
+    """The key of the schedule that sent it."""
     interest: ChangeFilter | None = None
     span: tuple[int, int] | None = None
-    """The changes lie after the first offset, up to the second."""
+    """For changes to an observed stream: they come after the first offset, up to and including the second."""
     retries: str | None = None
-    """The failed run whose mail this is a copy of."""
+    """The failed run whose inbox item this is a copy of."""
     respawns: SpawnTree | None = None
     """In a retried run or a run below one, the children that a spawn starts again."""
     caller: str | None = None
@@ -166,7 +166,7 @@ class Recurrence(Value, frozen=True, omit_defaults=True):
 
 
 class Timer(StoredValue, frozen=True):
-    """Mail that is not due yet. A schedule's key is its name after `SCHEDULE`; others' is the mail's."""
+    """A message that is not due yet. A schedule is keyed by `SCHEDULE` and its name, and any other by its run's id."""
 
     TYPE = f"{RESERVED}timer"
     SCHEDULE = "schedule:"
@@ -174,7 +174,7 @@ class Timer(StoredValue, frozen=True):
     due: float | None = None
     recurrence: Recurrence | None = None
     raised: str | None = None
-    """The last mail that this schedule put in the inbox. Mail that is no longer named here is void."""
+    """The key of the last item that this schedule put in the inbox. Any other item of the schedule is discarded."""
 
 
 class Subscription(StoredValue, frozen=True):
@@ -188,7 +188,7 @@ class Subscription(StoredValue, frozen=True):
     timeout: float | None = None
     deadline: float | None = None
     raised: str | None = None
-    """As for a timer."""
+    """The key of the last item that this subscription put in the inbox. Any other item of it is discarded."""
 
 
 class Child(StoredValue, frozen=True):
@@ -224,7 +224,7 @@ def awaited(run: str) -> str:
 
 
 def asked(run: str) -> str:
-    """Likewise, the other child runs whose `response` it has asked for. They do not keep it open."""
+    """The collection of other runs whose response a run has asked for. They do not keep that run open."""
     return f"{RESERVED}asked:{run}"
 
 
@@ -278,7 +278,7 @@ class OpenQuestion(StoredValue, frozen=True):
 
 
 class ActiveWake(StoredValue, frozen=True):
-    """There while a wake has a journal but has not ended. It is inserted with the journal's first entry."""
+    """This row exists while a wake has a journal but has not ended. It is inserted with the journal's first entry."""
 
     TYPE = f"{RESERVED}wake"
     wake: str
@@ -302,7 +302,7 @@ class Answer(StoredValue, frozen=True):
 
 
 class CancelRequest(StoredValue, frozen=True):
-    """An order to the entity's holder, which goes ahead of the inbox."""
+    """A request to cancel a run. The entity's holder carries it out before it takes the next inbox item."""
 
     TYPE = f"{RESERVED}signal"
     action: Literal["cancel"]
@@ -315,11 +315,11 @@ class CancelRequest(StoredValue, frozen=True):
 
 
 class ControlState(StoredValue, frozen=True):
-    """There while an operator has stopped the entity. It is written from outside."""
+    """This row exists while an operator has paused or killed the entity. Any process may write it."""
 
     TYPE = f"{RESERVED}standing"
     KILLED = "killed"
-    """The mark that bars more messages."""
+    """The mark on a kill's event. The store refuses messages from outside once a stream has it."""
     status: Literal["paused", "killed"]
 
 
@@ -333,16 +333,16 @@ class DbCreated(StoredValue, frozen=True):
 
 
 class Reservation(StoredValue, frozen=True):
-    """In a db: one of its rows is left to a writer that keeps losing. The key is a digest of the row's."""
+    """Reserves a db's row for a writer that keeps losing conflicts. Its key is a digest of the row's type and key."""
 
     TYPE = f"{RESERVED}reservation"
     id: str
     seconds: float
 
 
-def run_of(id: str, mail: InboxItem) -> str:
-    """The id of the run that a mail's wake belongs to."""
-    return mail.parent_run if mail.kind == "child" and mail.parent_run else id
+def run_of(id: str, item: InboxItem) -> str:
+    """The id of the run that an inbox item's wake belongs to."""
+    return item.parent_run if item.kind == "child" and item.parent_run else id
 
 
 def concerns(interest: ChangeFilter, event: Event, observer: str) -> bool:
@@ -372,13 +372,14 @@ def is_question_id(name: str) -> bool:
 
 
 def response_of(url: str, run: str, outcome: Outcome) -> Any:
+    """The response of a run that has ended. Raises `RunFailed` if the run did not complete."""
     if error := outcome.error:
         raise RunFailed(url, run, outcome.status, str(error), error_type=error.type, traceback=error.traceback)
     return outcome.response
 
 
 def birth(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> EntityCreated:
-    """Tags are names with values. A bare name has the value ""."""
+    """Build the first row of a spawned entity. Tags are names with values, and a bare name has the value ""."""
     if isinstance(tags, str):
         tags = [tags]
     pairs = tags if isinstance(tags, Mapping) else dict.fromkeys(tags or (), "")

@@ -1,4 +1,4 @@
-"""References to what can be observed and read: a db, or an entity."""
+"""References to what can be observed and read: a db, an entity, or a stream that outsiders append to."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ S = TypeVar("S", bound=Schema, default=Any, covariant=True)
 
 @dataclass(frozen=True, slots=True)
 class Db(Generic[S]):
-    """Names a db. In args and messages it travels as its id and JSON Schema."""
+    """A reference to a db. In args and messages it is stored as its id and JSON Schema."""
 
     id: str
     schema: type[S] | None = field(default=None, compare=False)
@@ -34,7 +34,7 @@ class Db(Generic[S]):
         return reference(self.id, self.schema)
 
     def __class_getitem__(cls, schema: object) -> type:
-        # Given `Db[Board]` as an alias, pydantic sees only a dataclass, and passes over the method below.
+        # Given `Db[Board]` as an alias, pydantic sees only a dataclass, and ignores the method below.
         return cls
 
     @classmethod
@@ -50,7 +50,7 @@ class Db(Generic[S]):
 
 @dataclass(frozen=True, slots=True)
 class Entity(Generic[S]):
-    """Names an entity."""
+    """A reference to an entity."""
 
     url: str
     schema: type[S] | None = field(default=None, compare=False)
@@ -68,7 +68,7 @@ class Entity(Generic[S]):
 
 @dataclass(frozen=True, slots=True)
 class Stream:
-    """Names a stream that outsiders append messages to, such as a webhook's."""
+    """A reference to a stream that outsiders append messages to, such as a webhook's."""
 
     PREFIX = "stream:"
     MESSAGE = "message"
@@ -116,7 +116,7 @@ def stream(name: str) -> Stream:
 
 
 def as_source(value: object) -> Source:
-    """Take a reference in any of its forms: as made, as stored, as a handle, or as a URL or "db:ID"."""
+    """Convert any form of reference to a `Source`: its stored JSON, a handle, a URL, or "db:ID"."""
     if isinstance(value, Db | Entity | Stream):
         return value
     if isinstance(value, str) and value.startswith(Stream.PREFIX):

@@ -1,4 +1,4 @@
-"""Entity URLs: `/type/id`, with a child under its parent's."""
+"""Entity URLs: `/type/id`, and for a child, its parent's URL followed by `/type/id`."""
 
 import re
 from functools import lru_cache
@@ -20,7 +20,7 @@ def url_for(type: str, id: str, parent: str | None = None) -> str:
 
 
 def canonical(url: object) -> str:
-    """The one spelling of a URL that names its stream. Raises `InvalidUrl`."""
+    """Return a URL in the spelling that names its stream. Raises `InvalidUrl`."""
     if not isinstance(url, str):
         raise InvalidUrl(f"An entity's URL is text like '/type/id', not {url!r}.")
     return _canonical(url)
