@@ -1,8 +1,10 @@
 """Things that happen to a wake at the same moment as it commits, or between two of its executions."""
 
+import asyncio
+
 import pytest
 
-from entityrt import RunFailed
+from entityrt import Fatal, RunFailed
 from entityrt.entities.model.records import Answer, OpenQuestion
 from entityrt.testing import VirtualClock
 from tests.parts import Gate
@@ -61,3 +63,27 @@ async def test_a_question_that_is_answered_as_its_run_is_cancelled_leaves_nothin
         events = [event async for event in worker.events(DESK)]
     for type in (OpenQuestion.TYPE, Answer.TYPE):
         assert [event.op for event in events if event.type == type] == ["insert", "delete"]
+
+
+async def test_a_wake_that_failed_before_a_slow_branch_came_to_its_step_replays_as_a_match(registry, start):
+    is_slow = True
+
+    @registry.define("desk")
+    async def desk(ctx):
+        async def slow():
+            await asyncio.sleep(60 if is_slow else 0)
+            await ctx.step("fetch", str, "slow")
+
+        async def failing():
+            await ctx.step("fetch", str, "failing")
+            raise Fatal("no")
+
+        async with asyncio.TaskGroup() as group:
+            group.create_task(slow())
+            await failing()
+
+    async with start() as runtime:
+        with pytest.raises(RunFailed):
+            await runtime.call(DESK)
+        is_slow = False
+        assert (await runtime.replay(DESK)).differences == []

@@ -17,7 +17,16 @@ import msgspec
 
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.journal import ATOMIC, HANDLER, Entry, RecordedRead, ScopeJournal, StoredEntry, stem_of
+from entityrt.entities.model.journal import (
+    ATOMIC,
+    HANDLER,
+    MAIN_TASK,
+    Entry,
+    RecordedRead,
+    ScopeJournal,
+    StoredEntry,
+    stem_of,
+)
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.host import Environment, Proposal, Proposer
@@ -57,6 +66,8 @@ class ComparingRecovery(Recovery):
         """The stem of a call that the record lacks, at which the replay stopped."""
         self.is_stuck = False
         """Whether it stopped because the code waits for something that the record does not bring."""
+        self._beyond_the_record: str | None = None
+        """The stem of such a call, if it is a difference only in case the code does not end without it."""
         self._scope = scope
         self._attempt = attempt
         self._unmade = Counter(stem_of(start.step) for start in attempt.scope_journal.starts)
@@ -64,8 +75,13 @@ class ComparingRecovery(Recovery):
     def hold(self, call: Call) -> None:
         super().hold(call)
         self._unmade[call.stem] -= 1
-        # With several tasks, a record that was cut short may lack the next call of any of them.
-        if self._unmade[call.stem] < 0 and not self.is_over and (self._attempt.ending or not self.forked):
+        # With several tasks, a record that was cut short or ends in an error may lack the next call of any of them.
+        if self._unmade[call.stem] >= 0 or self.is_over:
+            return
+        ending, has_tasks = self._attempt.ending, self.forked or call.branch.name != MAIN_TASK
+        if has_tasks and (ending is None or ending.error):
+            self._beyond_the_record = self._beyond_the_record or call.stem
+        else:
             self.unrecorded = call.stem
             self.finish()
 
@@ -93,6 +109,7 @@ class ComparingRecovery(Recovery):
             self.moves[0] = msgspec.structs.replace(move, step=None, opened=None)
         elif move is self._attempt.end:
             self.is_stuck = not self.is_over
+            self.unrecorded = self.unrecorded or self._beyond_the_record
             self.finish()
         elif move.step in self.paired:
             writes, transaction.writes = transaction.writes, []
