@@ -36,6 +36,12 @@ RECOVERY_PATIENCE = 2.0
 RECOVERY_PATIENCE_WITH_WORK = 30.0
 """The same while one of the tasks sleeps, or does I/O outside a step."""
 
+LONGEST_BLOCK = 120.0
+"""Seconds that one task may block the event loop while its process keeps its leases."""
+
+LONGEST_STORE_PAUSE = 2.0
+"""The most seconds between two tries to store a wake's results, or to read for it, while the store fails."""
+
 MAX_ERROR_LENGTH = 20_000
 """Characters that are stored of an error's message, and of its traceback."""
 

@@ -14,7 +14,7 @@ from typing import Protocol
 
 from entityrt.clock import Notifier
 from entityrt.engine.attempts import Execution, attempt
-from entityrt.engine.concurrency import Load
+from entityrt.engine.concurrency import Load, tree_of
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
@@ -68,6 +68,7 @@ class ActorOwner(Protocol):
 class Actor:
     def __init__(self, services: Services, owner: ActorOwner, type: EntityType, lease: Lease) -> None:
         self.url = lease.stream
+        self.tree = tree_of(self.url)
         self.type = type
         self.lease = lease
         self.alarm: float | None = None
@@ -75,7 +76,7 @@ class Actor:
         self.retrying = False
         """Whether a wake is waiting for its next attempt."""
         self.is_queued = False
-        """Whether the entity is waiting for a slot, with all its commits on disk."""
+        """Whether the entity is waiting for its turn or a slot, with all its commits on disk."""
         self.must_stay = False
         """Whether the entity must stay in memory while it is idle, for a retry or for an asyncio timeout."""
         self.arrivals = Arrivals()
@@ -95,6 +96,8 @@ class Actor:
         self._has_control_requests = False
         self._running = False
         self._closed = False
+        self._is_starting = False
+        """Whether the entity has its turn in the start queue."""
         self._has_task = False
         self._task_wakeup = Notifier()
         self._slots = owner.load.slots[type.name]
@@ -118,7 +121,15 @@ class Actor:
                     self._suspect_wakes = 0
                 self._owner.mark_idle(self)
                 return
-        self._start()
+        self._owner.mark_busy(self)
+        if not (writer and self._owner.preempt(self)):
+            self._running = self.is_queued = True
+            self._owner.load.starts.enter(self.tree, self._take_turn)
+
+    def check_timers(self) -> None:
+        """Look at every timer again, because the clock has been set back."""
+        self._index.clock_went_back()
+        self.poke()
 
     def is_free(self) -> bool:
         """Whether the entity is idle, and a new message would be the next thing that it handles."""
@@ -129,11 +140,13 @@ class Actor:
         if InboxItem.TYPE in view.collections or runs.is_stopped(view, self.url):
             return False
         is_due = self.alarm is not None and self.alarm <= self._services.env.clock.now()
-        return not is_due and not self._owner.load.is_full(self.type.name)
+        return not is_due and not self._owner.load.is_full(self.type.name, self.tree)
 
     def deliver(self, id: str, item: InboxItem) -> "asyncio.Future[CommitResult]":
         """Commit a message and start its wake at once, so that both can share one fsync. It must be `is_free`."""
         assert self._writer is not None
+        self._running = True
+        self._owner.mark_busy(self)
         self._start()
         result = self._writer.write_first_message(item.record(id))
         self._index.add_item(id)
@@ -177,9 +190,21 @@ class Actor:
 
     # The actor's task
 
+    def _take_turn(self) -> None:
+        self._is_starting, self.is_queued = True, False
+        if self._closed:
+            self._running = False
+            self._end_turn()
+        else:
+            with suppress(RuntimeClosed):
+                self._start()
+
+    def _end_turn(self) -> None:
+        if self._is_starting:
+            self._is_starting = False
+            self._owner.load.starts.leave()
+
     def _start(self) -> None:
-        self._running = True
-        self._owner.mark_busy(self)
         if self._has_task:
             self._task_wakeup.notify()
         else:
@@ -188,7 +213,7 @@ class Actor:
 
     async def _work(self) -> None:
         # The task stays until `idle_report`, because starting one costs a third as much as a small wake.
-        while self._running:
+        while self._running and not self.is_queued:
             try:
                 await self._drain_inbox(self._writer or await self._load())
             except DamagedStore as error:
@@ -197,8 +222,9 @@ class Actor:
                 self._owner.drop(self, error)
             finally:
                 self._running = False
+                self._end_turn()
             self.poke()
-            if not self._running and not self._closed:
+            if (self.is_queued or not self._running) and not self._closed:
                 await self._task_wakeup.wait()
         self._has_task = False
 
@@ -224,21 +250,22 @@ class Actor:
         """Handle inbox items until there are none, or until it is time to let the disk catch up."""
         loop = self._loop
         if not writer.ahead:
-            if self._closed or self._owner.preempt(self):
+            if self._closed:
                 return
             await self._between_wakes(writer)
+        self._end_turn()
         started = loop.time()
         while (id := self._next_item(writer)) is not None:
-            if not self._slots.try_acquire():
+            if not self._slots.try_acquire(self.tree):
                 self.is_queued = not writer.ahead
-                await self._slots.acquire()
+                await self._slots.acquire(self.tree)
                 self.is_queued = False
             try:
                 if self._closed or self._owner.stopping or self._has_control_requests:
                     return
                 await self._handle(writer, id)
             finally:
-                self._slots.release()
+                self._slots.release(self.tree)
             present = writer.view.collections
             if InboxItem.TYPE not in present or ActiveWake.TYPE in present:
                 return  # A wake that is under way can go on only once its journal is on disk.
@@ -350,7 +377,7 @@ class Actor:
             return self._resumes_at(active, view, now)
         if InboxItem.TYPE in present:
             return at_once(now)
-        timer, change = self._index.next_timer(view), self._subscriptions.next_due(view, now)
+        timer, change = self._index.next_timer(view, now), self._subscriptions.next_due(view, now)
         return change if timer is None else timer if change is None else min(timer, change)
 
     def _resumes_at(self, active: ActiveWake, view: View, now: float) -> float | None:

@@ -140,7 +140,7 @@ class Callers:
     async def send(self, url: str, run: str, item: InboxItem, after: float | None = None) -> int | None:
         """Store a message, or with `after`, a timer for it. The result is as for `post`."""
         env = self._services.env
-        row = item if after is None else Timer(item, env.clock.now() + after)
+        row = item if after is None else Timer(item, (now := env.clock.now()) + after, since=now)
         record = row.record(run, mark=f"run:{run}" if item.keyed else None)
         offset = await self.post(url, [record], must_exist=env.catalog.must_exist(url))
         # The inbox of an entity that is not held here is not cached. Read it now and then, sooner for large messages.

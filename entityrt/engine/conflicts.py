@@ -5,7 +5,7 @@ for the row and runs again when its turn comes, which makes 2n. A writer that go
 
 1. Its turn becomes exclusive: writers on this node that have not lost yet wait for it too.
 2. It reserves the row, which makes writers on other nodes wait. A reservation is a row in the contended db. Every
-   commit to a db expects the db's head, so no node can miss one.
+   commit to a row depends on that row's reservation too, so no node can miss one.
 
 Turns and reservations only decide who waits. Conflicts are detected in the same way with or without them.
 """
@@ -145,6 +145,11 @@ class Reservations:
         view = draft.view(row.stream)
         # A reservation must not bring back a db that was deleted meanwhile.
         return Commit({row.stream: Append(records if view.exists else [], view.offset)}, self._clock.now())
+
+
+def rows_to_check(rows: Iterable[RowId], stream: str) -> list[tuple[str, str]]:
+    """The rows of a db that must be unchanged for a commit to write these: they themselves, and their reservations."""
+    return [pair for row in rows if row.stream == stream for pair in (row[1:], (Reservation.TYPE, _key(row)))]
 
 
 def _key(row: RowId) -> str:

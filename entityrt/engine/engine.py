@@ -87,9 +87,19 @@ class Engine:
         writer = Writer(Committer(store, views, self.scheduler, metrics.commits, self._on_local_write))
         reservations = Reservations(writer, env.clock)
         self.services = Services(
-            env, store, writer, views, Tails(store), RowQueues(), reservations, metrics, self._work_tasks.start
+            env,
+            store,
+            writer,
+            views,
+            Tails(store),
+            RowQueues(),
+            reservations,
+            metrics,
+            self._work_tasks.start,
+            self.scheduler.request_resync,
         )
         self.scheduler.services = self.services
+        self.scheduler.load.starts.is_held_back, writer.on_room = writer.is_crowded, self.scheduler.load.starts.go_on
         self.callers = Callers(self.services, self.scheduler, options.capacity.max_inbox)
         self.control = Control(self.services, self.callers)
         self._heartbeat = Heartbeat(store, self.scheduler, self._types.keys(), options.lease)
@@ -106,7 +116,7 @@ class Engine:
                     await self._heartbeat.join()
                     async with self._work_tasks.open() as work:
                         work.start_soon(self._follow_other_processes)
-                        work.start_soon(watch_for_stalls)
+                        work.start_soon(watch_for_stalls, self._heartbeat.lease, self._heartbeat.renew)
                         work.start_soon(self._heartbeat.run)
                         work.start_soon(self.scheduler.run, self.catch_up)
                         try:
@@ -141,6 +151,7 @@ class Engine:
         """Return when no entity is busy in this process and none in the store is due."""
         env = self.services.env
         while not self.scheduler.stopping:
+            await self.scheduler.follow_clock()
             await self.wait_until_quiet()
             if self.scheduler.stopping:
                 break

@@ -9,7 +9,8 @@ With three messages in the inbox:
     wake 3 ends     view = stored + 1 + 2 + 3    ahead = 3
     one fsync       view = stored                ahead = 0, and the three callers get their responses
 
-If commit 1 fails after all, the writer fails: commits 2 and 3 are never written, and the entity is loaded again.
+If the store fails, the commits are kept until it works again (see `outages`).
+If commit 1 is refused after all, the writer fails: commits 2 and 3 are never written, and the entity is loaded again.
 
 Invariants:
 
@@ -26,6 +27,7 @@ from msgspec import Struct
 from entityrt.clock import resolve
 from entityrt.engine.commit import Draft
 from entityrt.engine.questions import yield_to_answers
+from entityrt.engine.outages import CommitKeeper
 from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model.commits import appends
@@ -58,6 +60,7 @@ class EntityWriter:
         self._on_durable = on_durable
         self._on_failure = on_failure
         self._view_ahead = cached.view
+        self._keeper = CommitKeeper(services, lease, lambda: not self.failed)
         self.ahead = 0
         self.failed = False
         self.on_proposal: Callable[[], None] | None = None
@@ -97,7 +100,11 @@ class EntityWriter:
 
         future: asyncio.Future[CommitResult] = asyncio.get_running_loop().create_future()
         self._apply_ahead(records)
-        self.submit(_OwnCommit(self, plan, None, is_ahead=True, future=future))
+        pending = _OwnCommit(self, plan, None, is_ahead=True, future=future)
+        try:
+            self._services.writer.submit(pending)  # An outage does not keep it: its caller must be told.
+        except RuntimeClosed as error:
+            pending.finish(error)
         return future
 
     def fail(self, reason: Exception) -> None:
@@ -114,10 +121,7 @@ class EntityWriter:
     # The three stages of every pending commit of the entity
 
     def submit(self, pending: PendingCommit[Draft], *, urgent: bool = True) -> None:
-        try:
-            self._services.writer.submit(pending, urgent=urgent)
-        except RuntimeClosed as error:
-            pending.finish(error)
+        self._keeper.submit(pending, urgent=urgent)
 
     def plan(self, plan: PlanAppends, draft: Draft, cause: Cause | None) -> Commit:
         if self.failed:
@@ -129,7 +133,7 @@ class EntityWriter:
         return Commit(parts, now, cause, self._lease)
 
     def check(self, result: CommitResult, *, is_built_on: bool) -> None:
-        """Fail if the lease is lost, if the store is in trouble, or if later work relies on a commit that failed."""
+        """Fail if the lease is lost, if the store is past waiting for, or if later work relies on a commit that failed."""
         if isinstance(result, Exception):
             if is_built_on or isinstance(result, (StoreError, RuntimeClosed)):
                 self.fail(result)

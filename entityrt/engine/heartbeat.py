@@ -3,11 +3,11 @@
 import asyncio
 import os
 import socket
+import time
 from collections.abc import Collection
 from contextlib import suppress
 
 from entityrt.engine.scheduler import Scheduler
-from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.store import Leases
 from entityrt.logs import warn
@@ -22,11 +22,13 @@ class Heartbeat:
         self._store = store
         self._scheduler = scheduler
         self._types = types
-        self._lease = lease
+        self.lease = lease
         self._machine = _machine()
+        self._renewed = time.monotonic()
 
     async def join(self) -> None:
-        self._scheduler.node = await self._store.join(f"{self._machine} {os.getpid()}", self._types, self._lease)
+        process, again = f"{self._machine} {os.getpid()}", self._scheduler.node
+        self._scheduler.node = await self._store.join(process, self._types, self.lease, again)
 
     async def run(self) -> None:
         while True:
@@ -34,7 +36,17 @@ class Heartbeat:
                 await self._beat()
             except StoreError as error:
                 warn("the heartbeat failed, will retry", error=str(error))
-            await asyncio.sleep(self._lease / _BEATS_PER_LEASE)
+            await asyncio.sleep(self.lease / _BEATS_PER_LEASE)
+
+    def renew(self) -> None:
+        """Stand in for a beat that is late because the event loop is blocked. It is called from another thread."""
+        node, now = self._scheduler.node, time.monotonic()
+        if node is not None and now - self._renewed > self.lease / _BEATS_PER_LEASE:
+            self._renewed = now
+            try:
+                self._store.renew(node, self.lease)
+            except StoreError as error:
+                warn("the heartbeat failed, will retry", error=str(error))
 
     async def leave(self) -> None:
         if self._scheduler.node is not None:
@@ -43,10 +55,15 @@ class Heartbeat:
     async def _beat(self) -> None:
         node = self._scheduler.node
         assert node is not None
-        members = await self._store.heartbeat(node, self._lease)
+        began = time.monotonic()
+        members = await self._store.heartbeat(node, self.lease)
+        self._renewed = max(self._renewed, began)
         if all(member.id != node for member in members):
-            self._scheduler.drop_all(Interrupted("this process missed its heartbeats and lost its leases"))
-            await self.join()
+            warn("this process missed its heartbeats, and goes on with the entities that no other has taken over")
+            try:
+                await self.join()
+            finally:
+                self._scheduler.request_resync()
         # If a process on this machine has exited, there is no need to wait for its lease to run out.
         for member in members:
             if _has_exited(member.process, self._machine):

@@ -7,7 +7,7 @@ One object, a `WakeCommit`, carries a proposal to the store and its result back.
 2. The writer forms a batch and calls `WakeCommit.plan`. That applies the handler's write to the newest row, adds the
    journal entry, and notes the offset of `db:stock` that it built on. If the row has changed in a way that the write
    cannot follow, it raises `Conflict`.
-3. If another node has appended to `db:stock` since, the store refuses the commit and the writer goes back to 2.
+3. If another node has written that row since, the store refuses the commit and the writer goes back to 2.
 4. The writer calls `WakeCommit.finish`, which resolves the future with the stored entry or with the error.
 
 A row may be set aside for a writer that keeps losing (see `conflicts`). Then 2 raises `_RowBusy`, and 4 queues the same
@@ -17,7 +17,8 @@ Invariants:
 
 - The future is resolved exactly once, whatever happens, and an error is its result and is not raised.
 - Every commit holds exactly one journal entry, which comes before the effects that it describes.
-- A commit expects the head of every db that it writes or guards, so it lands only on the rows that it was planned on.
+- A commit lands only on the rows that it was planned on. It names those that it writes, and expects the head of every
+  db that `atomic` has read.
 """
 
 import asyncio
@@ -27,8 +28,9 @@ from typing import Any, TypeVar
 
 from entityrt.clock import resolve
 from entityrt.engine.commit import Draft
-from entityrt.engine.conflicts import RESERVATION_POLL, RowTurn
+from entityrt.engine.conflicts import RESERVATION_POLL, RowTurn, rows_to_check
 from entityrt.engine.entity_writer import EntityWriter
+from entityrt.engine.outages import read_through_outage
 from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model import runs
@@ -39,7 +41,7 @@ from entityrt.entities.model.records import ONLY, ActiveWake, DbCreated, FirstWa
 from entityrt.entities.wake.host import Proposal, Proposer
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import DamagedStore, DbNotFound, StoreError
-from entityrt.log.commits import Append, Commit, Committed, Refusal
+from entityrt.log.commits import Append, Commit, Committed, Refusal, Unchanged
 from entityrt.log.events import Cause, Event, Record, Records
 from entityrt.log.store import pages
 from entityrt.log.writer import CommitResult
@@ -80,17 +82,17 @@ class LiveHost:
         return self.services.views.view(stream)
 
     async def latest(self, streams: Collection[str]) -> dict[str, View]:
-        views = await self._read(self.services.views.latest(streams, self._pins))
+        views = await self._read(partial(self.services.views.latest, streams, self._pins))
         for stream, view in views.items():
             if view.exists:
                 self.origins.setdefault(stream, view.origin)
         return views
 
     async def before(self, stream: str, offsets: Mapping[str, int]) -> View:
-        return await self._read(self.services.views.before(stream, offsets))
+        return await self._read(partial(self.services.views.before, stream, offsets))
 
     async def views_at(self, stream: str, offsets: Collection[int]) -> dict[int, View]:
-        return await self._read(self.services.views.at(stream, offsets))
+        return await self._read(partial(self.services.views.at, stream, offsets))
 
     async def events(self, stream: str, after: int, until: int) -> list[Event]:
         async def read() -> list[Event]:
@@ -98,12 +100,12 @@ class LiveHost:
 
         # The changes that caused a wake are asked for twice: by the engine, and then by the wake.
         if self._last_events is None or self._last_events[0] != (stream, after, until):
-            self._last_events = (stream, after, until), await self._read(read())
+            self._last_events = (stream, after, until), await self._read(read)
         return self._last_events[1]
 
-    async def _read(self, read: Awaitable[T]) -> T:
+    async def _read(self, read: Callable[[], Awaitable[T]]) -> T:
         try:
-            return await read
+            return await read_through_outage(self.url, read, lambda: not self.writer.failed)
         except DamagedStore:
             raise  # Waiting will not repair the store, so this counts as the handler's failure.
         except StoreError as error:
@@ -175,7 +177,10 @@ class WakeCommit:
         bookkeeping = self._bookkeeping or partial(_mark_active, host.cause, proposal.entry)
         parts = appends(_records(host.cause, proposal, draft.view, now, bookkeeping), now)
         for stream in {row.stream for row in rows}.union(proposal.guards) - {host.url}:
-            parts.setdefault(stream, Append()).expected = draft.view(stream).offset
+            part = parts.setdefault(stream, Append())
+            part.expected = draft.view(stream).offset
+            if stream not in proposal.guards:
+                part.unchanged = Unchanged(host.cached(stream).offset, rows_to_check(rows, stream))
         for write in proposal.writes:
             if write.must_exist:
                 parts[write.row.stream].must_exist = True

@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from entityrt.clock import Notifier
 from entityrt.engine.actor import Actor
-from entityrt.engine.concurrency import Capacity, Load
+from entityrt.engine.concurrency import CLAIM_SPACING, Capacity, ClaimOrder, Load, tree_of
 from entityrt.engine.quarantine import Quarantine
 from entityrt.engine.services import Services
 from entityrt.entities.model.registry import EntityType
@@ -21,7 +21,7 @@ from entityrt.entities.model.urls import type_of
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import StoreError
 from entityrt.log.commits import Commit, Committed, Lease, at_once
-from entityrt.log.store import Rest
+from entityrt.log.store import CLOCK_TOLERANCE, Rest
 from entityrt.logs import warn
 
 _REPORT_IDLE_AFTER = 0.1
@@ -30,6 +30,7 @@ _TIME_SLICE = 1.0
 """Seconds that an entity may stay busy while others wait to be claimed."""
 _PAUSE_AFTER_ERROR = 0.5
 _TICK = 1.0
+_NOTE_TIME_EVERY = 60.0
 
 CatchUp = Callable[[None], Awaitable[None]]
 
@@ -45,6 +46,7 @@ class Scheduler:
         """Notified when the last busy entity goes idle."""
         self.quarantine = Quarantine()
         self.load = Load(types, capacity.concurrency)
+        self._claim_order = ClaimOrder()
         self._types = types
         self._capacity = capacity
         self._actors: dict[str, Actor] = {}
@@ -55,7 +57,7 @@ class Scheduler:
         self._releases: list[tuple[float, Rest]] = []
         """Leases to give back, each with the earliest time at which to do so."""
         self._alarm = math.inf
-        self._claim_at = self._last_time = -math.inf
+        self._claim_at = self._last_time = self._noted_time = -math.inf
         self._needs_resync = False
         self._reporting = asyncio.Lock()
         self._wakeup = Notifier()
@@ -97,10 +99,10 @@ class Scheduler:
     def mark_busy(self, actor: Actor) -> None:
         if actor not in self._busy:
             # An idle entity that gets work while the node is full is preempted at once, for another node to take.
-            is_surplus = self._idle.pop(actor, None) is not None and self.load.is_full(actor.type.name)
+            is_surplus = self._idle.pop(actor, None) is not None and self.load.is_full(actor.type.name, actor.tree)
             self._idle_unreported.pop(actor, None)
             self._busy[actor] = -math.inf if is_surplus else self._time()
-            self.load.busy[actor.type.name] += 1
+            self.load.count_busy(actor.type.name, actor.tree, 1)
 
     def mark_idle(self, actor: Actor) -> None:
         self._unmark(actor)
@@ -124,11 +126,8 @@ class Scheduler:
             pause = 0.0 if isinstance(reason, Interrupted) else _PAUSE_AFTER_ERROR
             self._release(actor, rest or _release_only(actor.lease), pause)
 
-    def drop_all(self, reason: Exception) -> None:
-        for actor in list(self._actors.values()):
-            self.drop(actor, reason)
-
     def interrupt_all(self) -> None:
+        self.load.starts.clear()
         for actor in list(self._actors.values()):
             actor.interrupt()
 
@@ -144,7 +143,7 @@ class Scheduler:
         self._idle_unreported.pop(actor, None)
         if self._busy.pop(actor, None) is not None:
             name = actor.type.name
-            self.load.busy[name] -= 1
+            self.load.count_busy(name, actor.tree, -1)
             if self.load.wants_more(name):
                 self.request_claim()
             if not self._busy:
@@ -155,15 +154,23 @@ class Scheduler:
     def request_leases(self, commits: Sequence[Commit]) -> None:
         if self.stopping:
             return
-        room: dict[str, int] = {}
+        load, time = self.load, self._time()
+        taken: Counter[str] = Counter()
+        trees: set[tuple[str, str]] = set()
         for commit in commits:
             for url, append in commit.appends.items():
-                if append.due is None or url in self._actors:
+                if append.due is None or append.due > commit.time or url in self._actors:
                     continue
-                kind = append.kind or ""
-                if append.due <= commit.time and kind in self._types and kind not in self.load.backlogged:
-                    room[kind] = room.get(kind, self.load.quota(kind)) - 1
-                    append.claim = room[kind] >= 0
+                kind, tree = append.kind or "", tree_of(url)
+                if kind in self._types:
+                    quota = 0 if kind in load.backlogged else load.quota(kind)
+                    if (kind, tree) not in trees and not load.has_work_of(kind, tree):
+                        quota = max(quota, load.quota_for_other_trees(kind))
+                    trees.add((kind, tree))
+                    append.claim = taken[kind] < quota
+                    taken[kind] += append.claim
+                if not append.claim and commit.cause and tree != url and append.due == at_once(commit.time):
+                    append.due += self._claim_order.delay(kind, tree, time)
 
     def on_commit(self, commit: Commit, result: Committed) -> None:
         for lease in result.leases:
@@ -196,6 +203,7 @@ class Scheduler:
             try:
                 if self._needs_resync:
                     await self._resync(catch_up)
+                await self.follow_clock()
                 self._poke_due(clock.now())
                 self._evict()
                 await self.report_idle(self._time() - _REPORT_IDLE_AFTER)
@@ -210,12 +218,24 @@ class Scheduler:
                 until = math.inf if self.stopping else min(self._alarm, self._claim_at)
                 await clock.wait(self._wakeup, until, _REPORT_IDLE_AFTER if will_report else _TICK)
 
-    def _poke_due(self, now: float) -> None:
-        went_back, self._last_time = now < self._last_time, now
-        if (self._alarm <= now or went_back) and not self.stopping:
+    async def follow_clock(self) -> None:
+        """If the clock was set back, have the entities check their timers: those held here, and those in the store."""
+        now = self.services.env.clock.now()
+        last, self._last_time = self._last_time, now
+        if now < last and not self.stopping:
             for actor in [actor for actor in self._idle if actor.alarm is not None]:
-                if went_back or (actor.alarm or 0) <= now:
-                    actor.poke()
+                actor.check_timers()
+        if now < last - CLOCK_TOLERANCE or abs(now - self._noted_time) > _NOTE_TIME_EVERY:
+            self._noted_time = -math.inf
+            await self.services.store.note_time(now)
+            self._noted_time = now
+            self.request_claim()
+
+    def _poke_due(self, now: float) -> None:
+        if self._alarm <= now and not self.stopping:
+            due = [actor for actor in self._idle if actor.alarm is not None and actor.alarm <= now]
+            for actor in due:
+                actor.poke()
             alarm = self.next_alarm
             self._alarm = math.inf if alarm is None else alarm
 
@@ -270,17 +290,27 @@ class Scheduler:
         claimed = await self.services.store.claim(self.node, quotas, now)
         taken = Counter(type_of(lease.stream) for lease in claimed.leases)
         self.load.backlogged.update(name for name, quota in quotas.items() if taken[name] == quota)
+        self._claim_order.reset(self._types.keys() - self.load.backlogged)
         for lease in claimed.leases:
             self._start_actor(lease)
         if claimed.next_due is not None:
             self.request_claim(claimed.next_due)
+        full = (name for name in self._types if name not in quotas)
+        if spare := {name: room for name in full if (room := self.load.quota_for_other_trees(name)) > 0}:
+            # Only the first of a tree's entities is due this early.
+            for lease in (await self.services.store.claim(self.node, spare, at_once(now) + CLAIM_SPACING / 2)).leases:
+                self._start_actor(lease)
 
     async def _resync(self, catch_up: CatchUp) -> None:
         """After a write that may or may not have landed, read the views and the leases from the store again."""
         assert self.node is not None
         self._needs_resync = False
         await catch_up(None)
+        actors = list(self._actors.values())
         ours = await self.services.store.held(self.node)
+        held = {lease[:2] for lease in ours}
+        for lost in (actor for actor in actors if actor.lease[:2] not in held):
+            self.drop(lost, Interrupted("this process missed its heartbeats and lost the lease"))
         pending = {rest.lease[:2] for _, rest in self._releases}
         for lease in ours:
             actor = self._actors.get(lease.stream)

@@ -26,5 +26,7 @@ class Services:
     metrics: Metrics
     start: StartTask
     """Runs a task that is cancelled when the engine stops."""
+    request_resync: Callable[[], None]
+    """Makes the node read its views and leases from the store again."""
     damage_listeners: list[Callable[[str, DamagedStore], None]] = field(default_factory=list)
     """Each is called with the URL of an entity that cannot run because its stream is damaged."""

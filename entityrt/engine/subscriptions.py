@@ -4,6 +4,7 @@ A subscription row stores a cursor into its source. The entity's holder reads on
 changes and the debounce has passed, it commits one inbox item for the whole span together with the new cursor.
 """
 
+import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -11,7 +12,7 @@ from msgspec.structs import replace
 from entityrt.entities.model.records import InboxItem, Subscription, concerns
 from entityrt.log.commits import at_once
 from entityrt.log.events import Record
-from entityrt.log.store import Streams, pages
+from entityrt.log.store import CLOCK_TOLERANCE, Streams, pages
 from entityrt.log.tails import Tails
 from entityrt.state.views import View
 
@@ -33,17 +34,26 @@ class SourceReader:
         self._on_growth = on_growth
         self._changes = 0
         self._first_time = self._last_time = 0.0
+        self._latest_deadline = math.inf
 
     def source_grew(self) -> None:
         self.behind = True
         self._on_growth()
 
-    @property
-    def due(self) -> float | None:
-        """When to wake the observer: after the debounce, or with no changes, at the subscription's deadline."""
-        debounce = self.subscription.debounce
+    def due(self, now: float) -> float | None:
+        """When to wake the observer: after the debounce, or with no changes, at the subscription's deadline.
+
+        A time that was reckoned by a clock which has since been set back is reckoned again from now.
+        """
+        debounce, deadline, timeout = self.subscription.debounce, self.subscription.deadline, self.subscription.timeout
         if not self._changes:
-            return self.subscription.deadline
+            if deadline is None or timeout is None:
+                return deadline
+            if min(deadline, self._latest_deadline) > now + timeout + CLOCK_TOLERANCE:
+                self._latest_deadline = now + timeout
+            return min(deadline, self._latest_deadline)
+        if self._last_time > now + CLOCK_TOLERANCE or self._first_time > now + CLOCK_TOLERANCE:
+            self._first_time, self._last_time = min(self._first_time, now), min(self._last_time, now)
         if not debounce or self._changes >= _CHANGES_PER_WAKE:
             return at_once(self._first_time)
         return min(self._last_time + debounce, self._first_time + MAX_POSTPONEMENT * debounce)
@@ -65,7 +75,7 @@ class SourceReader:
 
     def fire(self, source: str, now: float, new_id: Callable[[], str]) -> list[Record]:
         """The events that wake the observer if that is due, and move the cursor."""
-        old, due = self.subscription, self.due
+        old, due = self.subscription, self.due(now)
         if due is None or due > now:
             if self._changes or self.seen - old.cursor < _MAX_SKIPPED:
                 return []
@@ -76,7 +86,7 @@ class SourceReader:
             deadline = None if old.timeout is None else now + old.timeout
         else:
             item, deadline = InboxItem("timed_out", sender=source), None
-        id, self._changes = new_id(), 0
+        id, self._changes, self._latest_deadline = new_id(), 0, math.inf
         self.subscription = replace(old, cursor=self.seen, deadline=deadline, raised=id)
         return [self.subscription.record(source, "update"), item.record(id)]
 
@@ -119,7 +129,7 @@ class Subscriptions:
         """When there is next a source to read or an inbox item to add."""
         if not self._readers:
             return None
-        times = (now if reader.behind else reader.due for reader in self._ready(view).values())
+        times = (now if reader.behind else reader.due(now) for reader in self._ready(view).values())
         return min((time for time in times if time is not None), default=None)
 
     async def read(self, view: View) -> None:

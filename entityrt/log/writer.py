@@ -23,10 +23,11 @@ from typing import Generic, Protocol, TypeVar
 from msgspec import Struct
 
 from entityrt.clock import Notifier, resolve
-from entityrt.errors import RuntimeClosed
+from entityrt.errors import RuntimeClosed, StoreError
 from entityrt.log.commits import Commit, Committed, Refusal
 
 MAX_BATCH = 1024
+_CROWDED = 64
 _GATHERING_TICKS = 4
 """Turns of the event loop that a batch waits. A wake that starts beside its message needs three to reach its commit."""
 _MAX_DELAY = 0.005
@@ -88,6 +89,12 @@ class Writer(Generic[D]):
         self._must_flush = False
         self._timer: asyncio.TimerHandle | None = None
         self._closing = False
+        self.on_room: Callable[[], object] = bool
+        """Called when a batch has left the queue."""
+
+    def is_crowded(self) -> bool:
+        """Whether enough commits are queued to fill a batch well, so that more would only make all of them wait."""
+        return len(self._queue) >= _CROWDED
 
     def submit(self, pending: PendingCommit[D], *, urgent: bool = True) -> None:
         """Queue a commit behind all earlier ones. One that is not urgent may wait a moment for the next."""
@@ -129,6 +136,7 @@ class Writer(Generic[D]):
                 await asyncio.sleep(0)
             batch = [self._queue.popleft() for _ in range(min(len(self._queue), MAX_BATCH))]
             self._must_flush = bool(self._queue)
+            self.on_room()
             await self._write(batch)
 
     def _request_flush(self) -> None:
@@ -158,7 +166,7 @@ class Writer(Generic[D]):
                 # A refusal names one stream. If only that were refreshed, a commit to two busy ones could always lose.
                 stale.update([result.stream], (name for name, part in commit.appends.items() if part.expected))
                 again.append(pending)
-            elif stale and isinstance(result, Exception):
+            elif stale and isinstance(result, Exception) and not isinstance(result, StoreError):
                 again.append(pending)  # Its plan may have raised only because it saw stale state.
             else:
                 pending.finish(result)

@@ -33,9 +33,9 @@ class VirtualClock:
 
     def jump_to(self, time: float) -> None:
         """Set the clock, in seconds since the Unix epoch. It may go backwards, as wall clocks do."""
-        self._now = time
+        went_back, self._now = time < self._now, time
         for until, notifier in self._sleepers.values():
-            if until <= time:
+            if until <= time or went_back:
                 notifier.notify()
 
     async def wait(self, notifier: Notifier, until: float, timeout: float = math.inf) -> None:

@@ -42,7 +42,13 @@ def send(scope: CallScope, url: str, payload: object, type: str | None, after: D
     must_exist = _must_exist(scope, url)
     if after is not None:
         delay, timer = seconds(after, "after"), Timer(item)
-        _post(scope, url, timer, must_exist=must_exist, stamp=lambda now: replace(timer, due=now + delay).dump())
+        _post(
+            scope,
+            url,
+            timer,
+            must_exist=must_exist,
+            stamp=lambda now: replace(timer, due=now + delay, since=now).dump(),
+        )
     elif child:
         _start_run(scope, url, child, item)
     else:

@@ -100,7 +100,7 @@ def schedule(scope: CallScope, name: str, payload: object, recurrence: Recurrenc
             return
 
     def stamp(now: float) -> str:
-        return replace(timer, due=first_due(recurrence, now)).dump()
+        return replace(timer, due=first_due(recurrence, now), since=now).dump()
 
     row.set(timer.dump(), stamp)
 

@@ -175,6 +175,10 @@ class Timer(StoredValue, frozen=True):
     recurrence: Recurrence | None = None
     raised: str | None = None
     """The key of the last item that this schedule put in the inbox. Any other item of the schedule is discarded."""
+    since: float | None = None
+    """When `due` was set."""
+    replaced: tuple[float, float] | None = None
+    """The `since` and `due` that the timer had before it was set again, because the clock had gone back."""
 
 
 class Subscription(StoredValue, frozen=True):
@@ -289,6 +293,10 @@ class ActiveWake(StoredValue, frozen=True):
     """How often it was started after a crash, since it last committed anything."""
     strikes: int = 0
     """How many of the latest of those the process did not survive, while no other suspect started."""
+    group: int = 0
+    """While the wake is on trial after a crash, how many suspects started with it."""
+    level: int = 0
+    """How often the length of its trial has grown."""
 
 
 class Answer(StoredValue, frozen=True):
