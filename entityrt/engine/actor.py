@@ -196,8 +196,7 @@ class Actor:
             self._running = False
             self._end_turn()
         else:
-            with suppress(RuntimeClosed):
-                self._start()
+            self._start()
 
     def _end_turn(self) -> None:
         if self._is_starting:

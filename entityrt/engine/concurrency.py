@@ -14,6 +14,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from entityrt.clock import Notifier
 from entityrt.entities.model.registry import EntityType
 
 T = TypeVar("T")
@@ -138,6 +139,7 @@ class StartQueue:
         """Whether so many commits are waiting that the entities in this queue should wait for the disk."""
         self._starting = self._left = 0
         self._waiting: FairQueue[Callable[[], None]] = FairQueue()
+        self._changed = Notifier()
         self._loop = asyncio.get_running_loop()
 
     def enter(self, tree: str, start: Callable[[], None]) -> None:
@@ -147,10 +149,6 @@ class StartQueue:
             start()
         else:
             self._waiting.push(tree, start)
-
-    def clear(self) -> None:
-        """Start none of the waiting entities, because the engine is stopping."""
-        self._waiting.trees.clear()
 
     def leave(self) -> None:
         if not self._left:
@@ -162,10 +160,16 @@ class StartQueue:
         self.go_on()
 
     def go_on(self) -> None:
-        """Start waiting entities, if there is room. Call it when `is_held_back` may have changed."""
-        while self._starting < _STARTS_AT_ONCE and self._waiting.trees and not self.is_held_back():
-            self._starting += 1
-            self._waiting.pop()[1]()
+        """Look for room again. Call it when `is_held_back` may have changed."""
+        if self._waiting.trees:
+            self._changed.notify()
+
+    async def run(self) -> None:
+        while True:
+            while self._starting < _STARTS_AT_ONCE and self._waiting.trees and not self.is_held_back():
+                self._starting += 1
+                self._waiting.pop()[1]()
+            await self._changed.wait()
 
 
 class ClaimOrder:

@@ -118,6 +118,7 @@ class Engine:
                         work.start_soon(self._follow_other_processes)
                         work.start_soon(watch_for_stalls, self._heartbeat.lease, self._heartbeat.renew)
                         work.start_soon(self._heartbeat.run)
+                        work.start_soon(self.scheduler.load.starts.run)
                         work.start_soon(self.scheduler.run, self.catch_up)
                         try:
                             yield

@@ -26,8 +26,8 @@ from msgspec import Struct
 
 from entityrt.clock import resolve
 from entityrt.engine.commit import Draft
-from entityrt.engine.questions import yield_to_answers
 from entityrt.engine.outages import CommitKeeper
+from entityrt.engine.questions import yield_to_answers
 from entityrt.engine.services import Services
 from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model.commits import appends
@@ -133,7 +133,7 @@ class EntityWriter:
         return Commit(parts, now, cause, self._lease)
 
     def check(self, result: CommitResult, *, is_built_on: bool) -> None:
-        """Fail if the lease is lost, if the store is past waiting for, or if later work relies on a commit that failed."""
+        """Fail if the lease is lost, if the store has failed for good, or if later work relies on a failed commit."""
         if isinstance(result, Exception):
             if is_built_on or isinstance(result, (StoreError, RuntimeClosed)):
                 self.fail(result)

@@ -127,7 +127,6 @@ class Scheduler:
             self._release(actor, rest or _release_only(actor.lease), pause)
 
     def interrupt_all(self) -> None:
-        self.load.starts.clear()
         for actor in list(self._actors.values()):
             actor.interrupt()
 
