@@ -70,6 +70,12 @@ def scope_db(level: str, owner: str, kind: str | None, resource: str | None = No
     return _join(level if kind is None else f"{level}@{kind}", owner, *([] if resource is None else [resource]))
 
 
+def without_owner(id: str) -> str:
+    """The id of a scope's db without its owner. It is the same for the state or resource of all owners."""
+    parts = id.split(":")
+    return ":".join([*parts[:2], *parts[3:]]) if len(parts) > 2 else ""
+
+
 def index_db(kind: str, tenant: str | None, user: str) -> str:
     """The id of the db that lists a user's sessions in one flow and tenant."""
     return _join(f"sessions@{kind}", user, *([] if tenant is None else [tenant]))

@@ -24,6 +24,7 @@ from entityrt.flows.handles import MetadataFields, OpenScopes, put_metadata
 from entityrt.flows.items import begin_turn, end_turn
 from entityrt.flows.listing import Page, SessionInfo, add_to_index, list_sessions
 from entityrt.flows.records import ONLY, OPEN, Envelope, SessionBinding, SessionRows
+from entityrt.flows.refusals import StateCheck
 from entityrt.flows.scopes import MergedScope, Scope
 from entityrt.flows.sessions import Session
 from entityrt.runtime import Runtime
@@ -61,6 +62,7 @@ class Flow:
         self.scopes: dict[str, MergedScope] = {}
         for name, scope in scopes.items():
             self.scopes[name] = MergedScope(kind, name, scope, [block.declarations for block in blocks])
+        self._state_check = StateCheck(kind, self.scopes, blocks)
 
     def __repr__(self) -> str:
         return f"<flow {self.kind!r}>"
@@ -81,6 +83,7 @@ class Flow:
                     )
         registry.add(self._type)
         registry.extensions.setdefault("flows", {})[self.kind] = self
+        registry.extensions.setdefault("row_checks", []).append(self._state_check)
 
     def session(
         self,

@@ -73,10 +73,11 @@ class StoredState:
             return None
         what = f"The {self.shape.name}"
         versioning.refuse_newer(version, what)
-        old = {name: self.get(name) for name in self._names()}
+        old = {name: self.get(name) for name in self.names()}
         return versioning.upgraded(old, version, what) if old else old
 
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
+        """The fields that have been written."""
         names = (row["key"].removeprefix(self._prefix) for row in self._fields if row["key"].startswith(self._prefix))
         return [name for name in names if name.isidentifier()]
 
@@ -111,7 +112,7 @@ class StoredState:
             if names := declared.model_fields.keys() & upgraded.keys():
                 model = narrowed(declared, frozenset(names))
                 load(model, self.read(model.model_fields), f"The {shape.name}, as `upgrade` returned it,")
-        for name in self._names():
+        for name in self.names():
             if name not in upgraded:
                 self.put(name, None, split=False)  # This removes the rows of its items or entries.
                 self._fields.delete(self._prefix + name)

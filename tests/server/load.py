@@ -126,13 +126,15 @@ async def large_body(path, template, item, count):
     )
 
 
+ACTION_BODY = b'{"userId":"ann","input":%b}'
 ROUTES = {
     "/v1/send/sink/a": b'{"payload":%b}',
     "/v1/call/echo/a": b'{"payload":%b}',
     "/v1/answer/echo/a": b'{"name":"n","value":%b}',
     "/v1/spawn/echo/b": b'{"args":{"a":%b}}',
     "/v1/stream/a": b"[%b]",
-    **{f"/api/flows/big/actions/{action}": b'{"userId":"ann","input":%b}' for action in ("same", *TYPED)},
+    "/api/flows/big/actions/same": ACTION_BODY,
+    "/api/flows/big/actions/list": ACTION_BODY,
 }
 
 if __name__ == "__main__":
@@ -146,3 +148,5 @@ if __name__ == "__main__":
         for item, count in ((b"[],", 5_000_000), (b'{"a":1},', 900_000), (b"[],", 2_400_000)):
             for path, template in ROUTES.items():
                 asyncio.run(large_body(path, template, item, count))
+            for action in ("numbers", "models"):
+                asyncio.run(large_body(f"/api/flows/big/actions/{action}", ACTION_BODY, item, count))
