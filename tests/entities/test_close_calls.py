@@ -44,21 +44,27 @@ async def test_an_answer_that_another_process_stores_just_before_the_timeout_is_
         assert await worker.response(DESK, run) is True
 
 
-async def test_a_question_that_is_answered_as_its_run_is_cancelled_leaves_nothing_behind(registry, start, monkeypatch):
+async def test_a_question_that_is_answered_as_its_run_fails_leaves_nothing_behind(registry, start, monkeypatch):
+    failing = asyncio.Event()
+
+    async def fail():
+        await failing.wait()
+        raise Fatal("no")
+
     @registry.define("desk")
     async def desk(ctx):
-        return await ctx.question("Sure?")
+        await asyncio.gather(ctx.question("Sure?"), fail())
 
     async with start() as worker, start(work=False) as person:
         run = await worker.send(DESK)
         await worker.idle()
         (question,) = await person.node.store.questions()
         gate = hold_commits(worker, monkeypatch)
-        await person.cancel(DESK, run)
+        failing.set()
         await gate.reached()
         await person.answer(DESK, question.key, True)
         gate.open()
-        with pytest.raises(RunFailed, match="cancelled"):
+        with pytest.raises(RunFailed, match="Fatal"):
             await worker.response(DESK, run)
         events = [event async for event in worker.events(DESK)]
     for type in (OpenQuestion.TYPE, Answer.TYPE):
