@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, aclosing, asynccontextmanager, contextmanager, nullcontext
 from datetime import datetime
 from random import Random
-from typing import TYPE_CHECKING, Any, BinaryIO, Self, TextIO, TypeVar, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, Self, TextIO, TypeVar, Unpack, overload
 
 import anyio
 
@@ -31,6 +31,7 @@ from entityrt.errors import (
 )
 from entityrt.history import History, ReplayReport
 from entityrt.history.questions import Question
+from entityrt.history.replay.options import BacktestOptions
 from entityrt.limits import MAX_INBOX
 from entityrt.log.backends import open_store
 from entityrt.log.events import Event
@@ -320,14 +321,20 @@ class Runtime:
         return History(services.store, services.env.catalog.registry, services.env.settings, clock=services.env.clock)
 
     async def replay(
-        self, url: str, *, wake: int | str | None = None, tree: bool = False, inputs: bool = True
+        self,
+        url: str,
+        *,
+        wake: int | str | None = None,
+        tree: bool = False,
+        inputs: bool = True,
+        **backtest: Unpack[BacktestOptions],
     ) -> ReplayReport:
         """Run an entity's recorded wakes with the current code, and report how they differ. Nothing is written.
 
         `wake` picks one wake by its number or id. `tree` adds the entity's descendants. With `inputs=False`, a step
-        that is given other arguments is no difference.
+        that is given other arguments is no difference. The steps that `rerun` names really run: see `History.replay`.
         """
-        return await self.history.replay(url, wake=wake, tree=tree, inputs=inputs)
+        return await self.history.replay(url, wake=wake, tree=tree, inputs=inputs, **backtest)
 
     # Copying and maintaining the store. `open_archive` offers the same methods without an application.
 

@@ -1,7 +1,9 @@
 """Compares JSON values field by field, and shortens them for display."""
 
 import json
+import re
 from collections.abc import Iterator
+from difflib import SequenceMatcher
 from itertools import zip_longest
 from typing import Any
 
@@ -30,6 +32,24 @@ def _changes(before: Any, after: Any, path: str) -> Iterator[FieldChange]:
         yield FieldChange(path, "removed", before, None)
     elif before != after or type(before) is not type(after):  # Python holds True, 1 and 1.0 equal.
         yield FieldChange(path, "changed", before, after)
+
+
+def aligned_changes(before: list[Any], after: list[Any], path: str) -> Iterator[FieldChange]:
+    """List how two lists differ, such that an item which is added or removed does not make all later ones differ."""
+    old, new = ([json.dumps(item, sort_keys=True) for item in items] for items in (before, after))
+    for change, a, a_end, b, b_end in SequenceMatcher(None, old, new, autojunk=False).get_opcodes():
+        pairs = zip_longest(before[a:a_end], after[b:b_end], fillvalue=ABSENT) if change != "equal" else ()
+        for index, (was, now) in enumerate(pairs):
+            yield from _changes(was, now, f"{path}[{(a if now is ABSENT else b) + index}]")
+
+
+def changed_sentences(before: str, after: str) -> Iterator[tuple[str, str]]:
+    """Yield each line or sentence that is only in the first text, with "-", or only in the second, with "+"."""
+    old, new = (re.split(r"\n|(?<=[.!?]) ", text) for text in (before, after))
+    for change, a, a_end, b, b_end in SequenceMatcher(None, old, new).get_opcodes():
+        if change != "equal":
+            yield from (("-", part) for part in old[a:a_end])
+            yield from (("+", part) for part in new[b:b_end])
 
 
 def brief(value: Any, width: int = 160) -> str:

@@ -16,8 +16,10 @@ from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.urls import is_url
 from entityrt.history.causes import Causes
 from entityrt.history.lookup import is_in_tree, subtree, urls_below
+from entityrt.history.reader import LogReader
 from entityrt.history.results import StreamEvent, TimelineEvent
 from entityrt.history.schemas import Schemas
+from entityrt.history.wakes import Journaled, request_of
 from entityrt.log.events import Event, Operation
 from entityrt.log.store import PAGE, Store, StreamInfo, pages
 from entityrt.state.schemas import DB, RESERVED
@@ -185,7 +187,7 @@ def _dbs_in_entry(event: Event, *, only_written: bool) -> set[str]:
 
 async def annotate(store: Store, schemas: Schemas, events: AsyncIterator[StreamEvent]) -> AsyncIterator[TimelineEvent]:
     """Add to each event the wake that wrote it and the collections that it changed."""
-    causes, wake = Causes(store), None
+    causes, reader, wake = Causes(store), LogReader(store), None
     async for item in events:
         stream, event = item.stream, item.event
         causes.remember(stream, event)
@@ -196,4 +198,6 @@ async def annotate(store: Store, schemas: Schemas, events: AsyncIterator[StreamE
         is_row = event.op in _ROW_OPS and not event.type.startswith(RESERVED)
         collection = await schemas.collection(stream, event.type) if is_row else None
         shared = {db: await schemas.names(db) for db in _dbs_in_entry(event, only_written=True)}
-        yield TimelineEvent(stream, event, wake, collection, shared)
+        start = decode(event, Entry) if event.data and '"pieces"' in event.data else None
+        request = await request_of(reader, stream, Journaled(start, event)) if start and start.pieces else None
+        yield TimelineEvent(stream, event, wake, collection, shared, request)

@@ -1,20 +1,21 @@
 """`History`, the public entry point for queries over a store's past."""
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from entityrt.clock import Clock, SystemClock
 from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.options import require_count
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, is_url, parent_of, type_of
-from entityrt.errors import UnknownType
+from entityrt.errors import InvalidValue, UnknownType
 from entityrt.history.causes import Causes
 from entityrt.history.events import annotate, read_events, tree_streams
 from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
 from entityrt.history.lookup import Point, find, find_entity, not_found, offset_before, offset_of, subtree
 from entityrt.history.questions import Question, list_questions
 from entityrt.history.reader import LogReader
+from entityrt.history.replay.options import Backtest, BacktestOptions, Since, time_since
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import (
     FailedRun,
@@ -186,25 +187,50 @@ class History:
     # Replay
 
     async def replay(
-        self, url: str, *, wake: int | str | None = None, tree: bool = False, pdb: bool = False, inputs: bool = True
+        self,
+        url: str,
+        *,
+        wake: int | str | None = None,
+        tree: bool = False,
+        pdb: bool = False,
+        inputs: bool = True,
+        since: Since | None = None,
+        limit: int | None = None,
+        progress: Callable[[int, int], None] | None = None,
+        **backtest: Unpack[BacktestOptions],
     ) -> ReplayReport:
-        """Run an entity's recorded wakes with the current code, and compare. Nothing is written, and no step is run.
+        """Run an entity's recorded wakes with the current code, and compare. Nothing is written.
 
         `wake` picks one wake, by its number (from the end, if negative) or a prefix of its id. `tree` adds
         the entity's descendants. `pdb` stops at the handler's first line, and where the handler raises.
-        With `inputs=False`, a step that is given other arguments is no difference.
+        With `inputs=False`, a step that is given other arguments is no difference. `since` is a time or an age,
+        and `limit` takes only so many of the latest wakes.
+
+        No step is run, except those whose names match a pattern in `rerun`. That makes the replay a backtest,
+        which also takes `model`, `instructions`, `concurrency` and `announce`.
         """
         info = await find_entity(self._store, url)
         self._require_code(type_of(info.name))
-        replayer = await self._replayer(pdb=pdb, inputs=inputs)
+        replayer = await self._replayer(backtest, pdb=pdb, inputs=inputs)
         if wake is not None:
             return await replayer.wake(info, await find_wake(self._store, info, wake))
-        return await replayer.entities(await subtree(self._store, info) if tree else [info], keep=True)
+        infos = await subtree(self._store, info) if tree else [info]
+        return await replayer.entities(infos, keep=True, progress=progress, **_selection(since, limit))
 
     async def replay_all(
-        self, *, type: str | None = None, progress: Callable[[int, int], None] | None = None, inputs: bool = True
+        self,
+        *,
+        type: str | None = None,
+        progress: Callable[[int, int], None] | None = None,
+        inputs: bool = True,
+        since: Since | None = None,
+        limit: int | None = None,
+        **backtest: Unpack[BacktestOptions],
     ) -> ReplayReport:
-        """Replay every recorded wake, or those of one type. `progress` is called with the events done and the total."""
+        """Replay every recorded wake, or those of one type. A backtest takes only those that recorded a named step.
+
+        `progress` is called with the amount done and the total. The other options are those of `replay`.
+        """
         if type is not None:
             self._require_code(type)
         infos = [info async for info in all_streams(self._store, "/", kind=type)]
@@ -212,7 +238,8 @@ class History:
         roots = [type_of(info.name) for info in infos if not parent_of(info.name)]
         if roots and self._types.keys().isdisjoint(roots):
             self._require_code(roots[0])
-        return await (await self._replayer(inputs=inputs)).entities(infos, keep=False, progress=progress)
+        replayer = await self._replayer(backtest, inputs=inputs)
+        return await replayer.entities(infos, keep=False, progress=progress, **_selection(since, limit))
 
     async def _event_types(self, source: str, names: Collection[str], *, tree: bool) -> set[str]:
         """Return the given names, plus the event type of each collection that has one of those names."""
@@ -229,10 +256,19 @@ class History:
                 f"{', '.join(sorted(self._types)) or 'none'}. Give the registry that defines it (--app)."
             )
 
-    async def _replayer(self, *, pdb: bool = False, inputs: bool) -> "Replayer":
+    async def _replayer(self, options: BacktestOptions, *, pdb: bool = False, inputs: bool) -> "Replayer":
         from entityrt.history.replay.replayer import Replayer  # Lazy, so that starting a `Runtime` is quick.
 
-        return Replayer(self._store, await self._schemas(), self._settings, pdb=pdb, inputs=inputs)
+        backtest = Backtest.of(**options)
+        if backtest and pdb:
+            raise InvalidValue("`pdb` is for a plain replay. In a backtest, put `breakpoint()` in the code.")
+        return Replayer(self._store, await self._schemas(), self._settings, pdb=pdb, inputs=inputs, backtest=backtest)
 
     async def _schemas(self) -> Schemas:
         return await Schemas(self._store, self._registry).load()
+
+
+def _selection(since: Since | None, limit: int | None) -> dict[str, Any]:
+    if limit is not None:
+        require_count(limit, "limit")
+    return {"since": time_since(since), "limit": limit}

@@ -111,6 +111,12 @@ class StepInfo:
     error: Failure | None
     started: datetime
     ended: datetime | None
+    args: Any = None
+    """What it was given, if that was kept: a tool's arguments by name, or with `keep_args`, a step's as a list."""
+    request: dict[str, list[Any]] | None = None
+    """For a model request, what was sent: its `instructions`, `tools`, `settings` and `messages`, if it had any."""
+    answer: list[dict[str, Any]] | None = None
+    """For a model request, the response in the form of those messages."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -236,3 +242,5 @@ class TimelineEvent:
     """The collection's name, if the event changes one of the application's rows."""
     shared: dict[str, dict[str, str]] = field(default_factory=dict)
     """For a journal entry that wrote to dbs, the names of each db's collections by event type."""
+    request: dict[str, list[Any]] | None = None
+    """For a journal entry that starts a model request, what was sent."""

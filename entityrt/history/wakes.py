@@ -7,7 +7,7 @@ The functions at the end turn the journal's call paths, such as "/checkout#0/cha
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from entityrt.entities.model.decoding import decode
@@ -22,8 +22,10 @@ from entityrt.entities.model.journal import (
     escaped_name,
     scope_of,
 )
+from entityrt.entities.model.pieces import read_pieces
 from entityrt.entities.model.records import ActiveWake, Outcome, run_of
 from entityrt.history.causes import Causes
+from entityrt.history.conversations import answer_in
 from entityrt.history.errors import WakeNotFound
 from entityrt.history.lookup import first_offset, time_of
 from entityrt.history.reader import LogReader
@@ -172,8 +174,11 @@ async def describe_wake(reader: LogReader, causes: Causes, trace: Trace) -> Wake
         last.txid,
         first.offset,
         await reader.store.offset_at(trace.url, last.txid),
-        steps_of(trace),
-        await _writes(reader, trace),
+        await _with_requests(reader, trace, steps_of(trace)),
+        [
+            Written(stream, event.offset, event.type, event.key, event.operation, event.value)
+            for stream, event in await written_events(reader, trace.url, trace.commits)
+        ],
     )
 
 
@@ -183,7 +188,7 @@ def steps_of(trace: Trace) -> list[StepInfo]:
     for entry, event in trace.commits:
         if entry.kind == "start" and not is_bookkeeping(entry.step):
             path, began = entry.step, time_of(entry.time)  # The commit's own time may be later.
-            step = StepInfo(step_name(path), path, depth_of(path), "unfinished", None, None, began, None)
+            step = StepInfo(step_name(path), path, depth_of(path), "unfinished", None, None, began, None, entry.args)
             scopes.setdefault(entry.scope, {})[path] = step
         elif entry.kind == "result":
             siblings = scopes.get(scope_of(entry.scope), {})
@@ -199,17 +204,28 @@ def steps_of(trace: Trace) -> list[StepInfo]:
     return list(inside(HANDLER))
 
 
-async def _writes(reader: LogReader, trace: Trace) -> list[Written]:
-    writes: list[Written] = []
-    for entry, commit in trace.commits:
-        rows = {(effect.stream or trace.url, effect.type, effect.key) for effect in entry.effects}
-        for stream in dict.fromkeys(effect.stream or trace.url for effect in entry.effects):
-            writes += (
-                Written(stream, event.offset, event.type, event.key, event.operation, event.value)
-                for event in await reader.commit(stream, commit.txid)
-                if (stream, event.type, event.key) in rows
-            )
-    return writes
+async def _with_requests(reader: LogReader, trace: Trace, steps: list[StepInfo]) -> list[StepInfo]:
+    requests = {
+        each.entry.step: await request_of(reader, trace.url, each) for each in trace.commits if each.entry.pieces
+    }
+    return [replace(step, request=requests.get(step.path), answer=answer_in(step.result)) for step in steps]
+
+
+async def request_of(reader: LogReader, url: str, start: Journaled) -> dict[str, list[Any]]:
+    """Return what a model request sent, given the commit that started it."""
+    view = await reader.view(url, await reader.store.offset_at(url, start.event.txid))
+    return read_pieces(start.entry.pieces, view)
+
+
+async def written_events(reader: LogReader, url: str, commits: list[Journaled]) -> list[tuple[str, Event]]:
+    """List the events that the code of a wake wrote in these commits, each with its stream."""
+    written: list[tuple[str, Event]] = []
+    for entry, commit in commits:
+        rows = {(effect.stream or url, effect.type, effect.key) for effect in entry.effects}
+        for stream in dict.fromkeys(effect.stream or url for effect in entry.effects):
+            events = await reader.commit(stream, commit.txid)
+            written += ((stream, event) for event in events if (stream, event.type, event.key) in rows)
+    return written
 
 
 def step_name(path: str) -> str:

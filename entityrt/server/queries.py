@@ -48,6 +48,13 @@ class FailuresQuery(BaseModel):
 class ReplayBody(Body):
     wake: int | str | None = Field(None, description="One wake, by its number or the start of its id.")
     tree: bool = Field(False, description="Also all entities below it.")
+    inputs: bool = Field(True, description="Whether a step's changed prompt or argument is a difference.")
+    rerun: list[str] = Field([], description="Patterns for the steps that really run, such as `model`.")
+    model: str | None = Field(None, description="With `rerun`, the model that answers every request.")
+    instructions: str | dict[str, str] | None = Field(
+        None,
+        description="With `rerun`, new instructions: for every request, or by the text that they replace.",
+    )
 
 
 @routes.on("GET", "/types")
@@ -102,4 +109,4 @@ async def list_failures(request: HttpRequest, query: FailuresQuery) -> list[Fail
 @routes.on("POST", "/replay/{url:url}")
 async def replay(request: HttpRequest, url: str, body: ReplayBody) -> ReplayReport:
     """Run recorded wakes with today's code, and compare. Nothing is written."""
-    return await request.runtime.replay(url, wake=body.wake, tree=body.tree)
+    return await request.runtime.replay(url, **body.model_dump())

@@ -8,13 +8,14 @@ from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import HANDLER, Entry, call_label, escaped_name
 from entityrt.entities.wake.recovery import Recovery
 from entityrt.entities.wake.scope import Raised, Returned
-from entityrt.history.diffs import ABSENT, changed_fields
+from entityrt.history.diffs import ABSENT, aligned_changes, changed_fields
 from entityrt.history.reader import LogReader
 from entityrt.history.replay.effects import EffectComparison, Finding, RecordedEffect, effects_of
 from entityrt.history.replay.reports import Difference, Kind
 from entityrt.history.replay.rerun import ScopeRerun, Segment
+from entityrt.history.results import FieldChange
 from entityrt.history.schemas import Schemas
-from entityrt.history.wakes import Trace, trail
+from entityrt.history.wakes import Trace, request_of, trail
 
 _ADDRESS = re.compile(r"\bat 0x[0-9a-fA-F]+")
 
@@ -107,20 +108,47 @@ def differences_of(trace: Trace, scope: str, findings: Iterable[tuple[Kind, Find
     differences = []
     for kind, (subject, recorded, replayed) in findings:
         if (fields := changed_fields(recorded, replayed)) or recorded is ABSENT:
-            subject = subject if scope == HANDLER else f"in step {trail(scope)}, {subject}"
+            subject = _in_scope(scope, subject)
             values = _or_none(recorded), _or_none(replayed)
             differences.append(Difference(trace.url, trace.id, trace.number, kind, subject, fields, *values))
     return differences
 
 
-def changed_inputs(recovery: Recovery) -> Iterator[tuple[Kind, Finding]]:
-    """The calls that were given other arguments, with both values if they were kept."""
+async def changed_inputs(reader: LogReader, trace: Trace, scope: str, recovery: Recovery) -> list[Difference]:
+    """The calls of a scope that were given other arguments, with both values if they were kept."""
+    differences: list[Difference] = []
+    starts = {each.entry.step: each for each in trace.commits if each.entry.pieces} if recovery.changed_inputs else {}
     for start, now in recovery.changed_inputs:
         if escaped_name(start.step) in ("@response", "@call"):
             continue  # Their input is only the id of a run. The message that started it is compared as a write.
-        subject = f"the input of {call_label(start.step)} differs"
-        are_kept = start.args is not None and now.values is not None
-        yield "input", Finding(subject, start.args, now.values) if are_kept else Finding(subject)
+        if start.pieces and now.in_pieces:
+            before = await request_of(reader, trace.url, starts[start.step])
+            fields = _request_changes(before, now.values)
+            # Each later request of the run repeats a changed prompt or tool, which is worth saying once.
+            if fields and any(fields == each.fields for each in differences):
+                continue
+        else:
+            before = start.args
+            fields = [] if before is None or now.values is None else changed_fields(before, now.values)
+        subject = _in_scope(scope, f"the input of {call_label(start.step)} differs")
+        differences.append(Difference(trace.url, trace.id, trace.number, "input", subject, fields, before, now.values))
+    return differences
+
+
+def _request_changes(before: dict[str, list[Any]], after: dict[str, list[Any]]) -> list[FieldChange]:
+    def named_parts(request: dict[str, list[Any]]) -> dict[str, Any]:
+        parts: dict[str, Any] = {name: request[name][0] for name in ("instructions", "settings") if name in request}
+        return {"settings": {}, **parts, "tools": {tool["name"]: tool for tool in request.get("tools", ())}}
+
+    old, new = named_parts(before), named_parts(after)
+    fields = changed_fields(old, new)
+    if old["tools"].keys() == new["tools"].keys() and list(old["tools"]) != list(new["tools"]):
+        fields.append(FieldChange("the order of tools", "changed", list(old["tools"]), list(new["tools"])))
+    return [*fields, *aligned_changes(before.get("messages", []), after.get("messages", []), "messages")]
+
+
+def _in_scope(scope: str, subject: str) -> str:
+    return subject if scope == HANDLER else f"in step {trail(scope)}, {subject}"
 
 
 def _joined(segments: list[Segment]) -> Segment:

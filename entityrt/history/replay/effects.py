@@ -139,14 +139,14 @@ class EffectComparison:
         what, type = await self._describe(new.row, new.verb), new.row.type
         event = await self._stored(old)
         if event is None:
-            return None if is_same else Finding(f"{what} differs; its record is gone", ABSENT, _value(type, new.data))
-        before, after = _value(type, event.data), _value(type, await self._as_stored(old, event, new))
+            return None if is_same else Finding(f"{what} differs; its record is gone", ABSENT, value_of(type, new.data))
+        before, after = value_of(type, event.data), value_of(type, await self._as_stored(old, event, new))
         if _is_delayed(new):
             before["after"], after["after"] = self._delays(event, new)
         return Finding(f"{what} differs", before, after)
 
     async def _added(self, new: Write) -> Finding | None:
-        value = _value(new.row.type, new.data)
+        value = value_of(new.row.type, new.data)
         if _follows_from_a_spawn(new.row.type, value):
             return None
         what = await self._describe(new.row, new.verb)
@@ -154,7 +154,7 @@ class EffectComparison:
 
     async def _dropped(self, old: RecordedEffect) -> Finding | None:
         row, verb, event = self._row(old), old.effect.verb, await self._stored(old)
-        value = _value(row.type, event.data if event else None)
+        value = value_of(row.type, event.data if event else None)
         if _follows_from_a_spawn(row.type, value):
             return None
         return Finding(f"{await self._describe(row, verb)} is no longer {_done(row.type, verb)}", value)
@@ -248,7 +248,7 @@ def _keys(effects: Iterable[Effect]) -> dict[tuple[str, str], dict[str, None]]:
     return keys
 
 
-def _value(type: str, data: str | None) -> Any:
+def value_of(type: str, data: str | None) -> Any:
     """A row's value, or the part of one of the runtime's own that the code decides."""
     if data is None:
         return ABSENT

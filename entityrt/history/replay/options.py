@@ -1,16 +1,29 @@
 """The options of a replay, and of a backtest: a replay in which some steps really run."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from typing import Any, TypedDict
 
+from entityrt.clock import Duration, SystemClock, seconds
 from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidValue
 from entityrt.history.conversations import without_call_id
 
 BACKTEST = "entityrt:backtest"
 """The setting under which the code that runs in a backtest finds its `Backtest`."""
+
+
+Since = datetime | Duration
+"""A time, which is in UTC unless it has a zone, or an age."""
+
+
+def time_since(since: Since | None) -> float:
+    if isinstance(since, datetime):
+        return since.replace(tzinfo=since.tzinfo or UTC).timestamp()
+    return -math.inf if since is None else SystemClock().now() - seconds(since, "since")
 
 
 class BacktestOptions(TypedDict, total=False):

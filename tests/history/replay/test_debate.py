@@ -22,7 +22,7 @@ async def history(location):
 
 
 async def test_a_debate_matches_with_no_model_call_until_a_line_of_the_moderator_changes(history, monkeypatch):
-    assert str(await history.replay("/debate/tabs", tree=True)) == "Match: 13 wakes replayed."
+    assert (await history.replay("/debate/tabs", tree=True)).summary == "Match: 13 wakes replayed."
 
     monkeypatch.setitem(debate.STANCES, "con", "against it")
     (difference,) = (await history.replay("/debate/tabs", tree=True)).differences
