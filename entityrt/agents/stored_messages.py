@@ -63,6 +63,8 @@ def dump_messages(messages: "Sequence[ModelMessage]", now: datetime) -> StoredMe
     if in_format_1_wake():
         _omit_largest(list(_contents(stored)))
     else:
+        for message in stored:
+            message.pop("instructions", None)  # Each run sends its own, and the journal keeps those once.
         # Where there are files, each is omitted by itself, so that the text beside a large image is kept.
         slots = [piece for slot in _contents(stored) for piece in _pieces(slot)]
         _omit_largest([*slots, *((part, "metadata") for part in _parts(stored) if part.get("metadata"))])

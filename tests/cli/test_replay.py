@@ -9,6 +9,7 @@ import pytest
 from tests.history import shop
 
 SOURCE = Path(shop.__file__).read_text()
+UNCHECKED = "1 step body came from the record and was not checked."
 
 
 @pytest.fixture
@@ -53,7 +54,7 @@ def test_what_a_handler_prints_stays_out_of_the_json(entityrt, changed):
 def test_an_export_is_replayed_with_no_store(entityrt, traded, folder):
     entityrt("export", "/order/1", "bug.jsonl")
     (folder / "entityrt.db").unlink()
-    assert entityrt("replay", "--from", "bug.jsonl").stdout == "Match: 3 wakes replayed.\n"
+    assert entityrt("replay", "--from", "bug.jsonl").stdout == f"{UNCHECKED}\nMatch: 3 wakes replayed.\n"
     text = (folder / "bug.jsonl").read_text()
     assert "Match: 1 wake" in entityrt("replay", "/order/1/picker/p", "--from", "-", input=text).stdout
     assert "line 3" in entityrt("replay", "--from", "-", input="\n".join(text.split("\n")[:3])[:-5], status=1).stderr

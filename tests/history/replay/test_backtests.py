@@ -169,7 +169,7 @@ async def test_a_wake_sees_shared_rows_as_they_stood_and_a_childs_answer_only_to
         winner = await ctx.first(late=ctx.sleep(60), filed=child.response())
         return [winner, [row["key"] for row in board.notes]]
 
-    await record(registry, location, "/desk/a", "/desk/b", settings={"model": ScriptedModel("one", "two")})
+    await record(registry, location, "/desk/a", "/desk/b", model=ScriptedModel("one", "two"))
     (wake,) = (await backtest(registry, location, "/desk/a", model=ScriptedModel("one"))).wakes
     assert (wake.verdict, wake.replayed.response) == ("same", [["filed", "filed"], ["one"]])
     (wake,) = (await backtest(registry, location, "/desk/a", model=ScriptedModel("other"))).wakes
@@ -193,7 +193,7 @@ async def test_a_workers_row_tools_run_on_the_board_as_it_stood(location):
 async def test_a_flows_generator_is_asked_again(location):
     registry = Registry()
     registry.add(Flow("chat", actions={"say": sequencer("answer").step(generator("write", history=True))}))
-    async with TestRuntime(registry, location, settings={"model": ScriptedModel("Old.")}) as runtime:
+    async with TestRuntime(registry, location, model=ScriptedModel("Old.")) as runtime:
         await runtime.call("/chat/s", {"input": "Hello", "user_id": "ann"}, type="say")
     assert (report := await backtest(registry, location, model=ScriptedModel("Old."))).matches, report
     assert "New." in str((await backtest(registry, location, model=ScriptedModel("New."))).wakes[0].replayed.response)

@@ -111,7 +111,7 @@ async def test_concurrent_runs_get_their_own_answers_in_any_order_and_under_any_
         return application(handler)
 
     echo = ScriptedModel(lambda messages, info: messages[-1].parts[-1].content.upper())
-    await talk(fan_out("abc"), location, settings={"model": echo})
+    await talk(fan_out("abc"), location, model=echo)
     report = await replay(fan_out("cab"), location, {"model": "test"})
     assert report.matches, report
 
@@ -149,7 +149,7 @@ async def test_a_request_too_large_for_a_row_is_still_sent(location):
 async def test_requests_are_whole_after_a_prune_an_export_and_a_fork_and_go_with_a_delete(location, tmp_path):
     async with TestRuntime(desk(), location) as runtime:
         for turn in range(3):
-            await runtime.clock.advance(3600)
+            runtime.clock.advance(3600)
             await runtime.call(URL, f"Day {turn}.")
         whole = (await runtime.history.wake(URL, -1)).steps[0].request
         assert (await runtime.prune(older_than=1800)).trimmed
