@@ -14,7 +14,8 @@ the list is by `("team", "score")`, and its entries are
 
 The kind comes first so that values which Python cannot compare never meet. The query reads backwards from
 `("str", "red", "number", 9)`, and stops after two rows. An index only proposes candidates: `queries.py` judges them,
-and where the index could not give just what a scan gives, errors included, the query scans.
+and where the index could not give just what a scan gives, errors included, the query scans. A row that the filter
+cannot be applied to is kept as a match, and raises only if it is in the result, so no error depends on an index.
 """
 
 import itertools
@@ -34,7 +35,7 @@ from uuid import UUID
 from sortedcontainers import SortedList
 
 from entityrt.logs import warn
-from entityrt.state.queries import Candidate, Condition, FieldValues, Query
+from entityrt.state.queries import Candidate, Condition, FieldValues, Query, RowValues
 from entityrt.state.tables import Table
 from entityrt.state.views import EMPTY, StoredRow, View, ViewCache
 
@@ -138,8 +139,8 @@ class Index:
             return
         table = self._table
         try:
-            row = table.load(stream, key, stored[1])
-            values = {field: table.rows.field(row, field) for field in table.indexed}
+            row = table.load(stream, key, stored[1]) if table.indexed else None
+            values = {field: table.rows.comparable(row, field) for field in table.indexed}
         except Exception:
             self.unreadable.add(key)  # Queries then scan, and raise the error if they come to this row.
             return
@@ -226,6 +227,14 @@ def _in_order(
             low, high = (low, value) if is_descending else ((*value, _LAST), high)
 
 
+def _count(matches: Iterable[Candidate]) -> int:
+    errors = [(match.offset, match.error) for match in matches]
+    for _, error in sorted(each for each in errors if each[1])[:1]:
+        assert error is not None
+        raise error
+    return len(errors)
+
+
 class _Search:
     """One run of a query. As a context manager, it holds the index and warns if the run was slow."""
 
@@ -235,8 +244,11 @@ class _Search:
         self._unindexed = [field for field in query.fields if field not in table.indexed]
         self._loaded = self._returned = 0
         self._index: Index | None = None
-        if table.indexed and view.cache and (not query.fields or len(self._unindexed) < len(query.fields)):
-            self._index = view.cache.indexes.get(table) or view.cache.indexes.setdefault(table, Index(table))
+        # With no fields, an index still keeps the rows in order of insertion, which spares a large collection a sort.
+        is_worth_it = table.indexed or view.size(table.type) > _SHORTEST_CHANGE_LOG
+        if view.cache and is_worth_it and (not query.fields or len(self._unindexed) < len(query.fields)):
+            name = table if table.indexed else table.type  # Tables that index no field can share one.
+            self._index = view.cache.indexes.get(name) or view.cache.indexes.setdefault(name, Index(table))
         self._ranges: dict[str, list[Range]] = {}
         self._is_exact = True
         """Whether the ranges stand for all the conditions."""
@@ -282,12 +294,12 @@ class _Search:
 
     def count(self) -> int:
         if (index := self._prepare()) is None:
-            return sum(1 for _ in self._scan())
+            return _count(self._scan())
         fixed, prefixes = self._prefixes(exclude=())
         ranged = [field for field in self._ranges if field not in fixed]
         if self._is_exact and len(ranged) <= 1:
             return self._size(index, fixed, prefixes, ranged)
-        return sum(1 for _ in self._unordered(index, fixed, prefixes, ranged[:1]))
+        return _count(self._unordered(index, fixed, prefixes, ranged[:1]))
 
     def _find_by(self, index: Index, after: Candidate | None) -> Iterable[Candidate]:
         order, limit = self._query.order, self._query.limit
@@ -304,8 +316,11 @@ class _Search:
         entries = index.sorted_by(*fixed, *order)
         levels = [(self._ranges.get(field, _EVERYTHING), is_descending) for field, is_descending in order.items()]
         start = after and [*(_sort_key(after.values[field]) for field in order), after.offset]
-        runs = (self._matches(index, _in_order(entries, prefix, levels, start)) for prefix in prefixes)
-        return [match for run in runs for match in self._first(run)]
+        if self._query.newest_first:
+            runs = (entries.irange(prefix, (*prefix, _LAST), reverse=True) for prefix in prefixes)
+        else:
+            runs = (_in_order(entries, prefix, levels, start) for prefix in prefixes)
+        return [match for run in runs for match in self._first(self._matches(index, run))]
 
     def _first(self, matches: Iterable[Candidate]) -> Iterable[Candidate]:
         limit = self._query.limit
@@ -345,19 +360,20 @@ class _Search:
         for entry in entries:
             stored, values = index.rows[key := entry[-1]]
             candidate = self._load(key, stored) if self._unindexed else Candidate(stored[0], key, values)
-            if self._query.filter.accepts(candidate.values):
-                yield candidate
+            if verdict := self._query.filter.accepts(candidate.values):
+                yield candidate if verdict is True else candidate._replace(error=verdict)
 
     def _scan(self) -> Iterator[Candidate]:
         rows = self._view.collections.get(self._table.type, EMPTY)
-        for key, stored in sorted(rows.items(), key=lambda item: item[1][0]):
-            if self._query.filter.accepts((candidate := self._load(key, stored)).values):
-                yield candidate
+        for key, stored in sorted(rows.items(), key=lambda item: item[1][0], reverse=self._query.newest_first):
+            candidate = self._load(key, stored) if self._query.fields else Candidate(stored[0], key, EMPTY)
+            if verdict := self._query.filter.accepts(candidate.values):
+                yield candidate if verdict is True else candidate._replace(error=verdict)
 
     def _load(self, key: str, stored: StoredRow) -> Candidate:
         self._loaded += 1
-        row, field = self._table.load(self._stream, key, stored[1]), self._table.rows.field
-        return Candidate(stored[0], key, {name: field(row, name) for name in self._query.fields}, row)
+        row = self._table.load(self._stream, key, stored[1])
+        return Candidate(stored[0], key, RowValues(self._table, row), row)
 
     def _warn_if_slow(self) -> None:
         query, table = self._query, self._table

@@ -17,6 +17,19 @@ FieldValues = Mapping[str, Any]
 """The values of a row's fields by name, for at least the fields that a query names."""
 
 
+class RowValues(dict[str, Any]):
+    """The values of a loaded row. Each is read when it is first needed, since reading a computed field may raise."""
+
+    __slots__ = ("_row", "_value")
+
+    def __init__(self, table: Table, row: Any) -> None:
+        self._value, self._row = table.rows.comparable, row
+
+    def __missing__(self, name: str) -> Any:
+        value = self[name] = self._value(self._row, name)
+        return value
+
+
 def _none_first(value: Any) -> tuple[bool, Any]:
     return value is not None, value
 
@@ -67,24 +80,31 @@ class RowFilter:
 
     def matches(self, row: Any) -> bool:
         """Whether a loaded row meets every condition."""
-        return self.accepts({name: self._table.rows.field(row, name) for name in self.fields})
+        if isinstance(verdict := self.accepts(RowValues(self._table, row)), Exception):
+            raise verdict
+        return verdict
 
-    def accepts(self, values: FieldValues) -> bool:
-        """Whether a row with these values meets every condition."""
-        # A row that fails any condition raises nothing, so that errors do not depend on which an index checked first.
+    def accepts(self, values: FieldValues) -> bool | Exception:
+        """Whether a row with these values meets every condition, or else the error that keeps one from being tested.
+
+        A row that fails any condition has no error, so that errors do not depend on which one an index checked first.
+        """
         problem = None
         for field, name, operand in self.conditions:
             try:
-                if not _TESTS[name](values[field], operand):
+                value = values[field]
+            except Exception as error:  # It is a computed field.
+                problem = problem or error
+                continue
+            try:
+                if not _TESTS[name](value, operand):
                     return False
             except (TypeError, ArithmeticError) as error:
-                problem = problem or (
-                    f"`{field}__{name}` cannot compare the value {_shown(values[field])} of field {field!r} in "
+                problem = problem or InvalidValue(
+                    f"`{field}__{name}` cannot compare the value {_shown(value)} of field {field!r} in "
                     f"{self._table.name!r} with {_shown(operand)}: {error}."
                 )
-        if problem:
-            raise InvalidValue(problem)
-        return True
+        return problem or True
 
 
 def _condition(table: Table, name: object, operand: Any) -> Condition:
@@ -129,6 +149,25 @@ def _require_field(table: Table, field: str, use: str) -> None:
         raise InvalidValue(f"Collection {table.name!r} has no field {field!r} to {use} by. {hint}")
 
 
+def tables_with_fields(
+    tables: Mapping[str, Table], where: Mapping[str, Any] | None, order_by: str | Sequence[str] | None = None
+) -> dict[str, Table]:
+    """Those of a stream's collections that have the fields of a query. If none has, it raises for the closest."""
+    found, errors = {}, []
+    for name, table in tables.items():
+        try:
+            Query(table, where, order_by)
+        except InvalidValue as error:
+            errors.append(error)
+        else:
+            found[name] = table
+    if errors and not found:
+        raise next(
+            (error for error in errors if "has no field" not in str(error) or "Did you" in str(error)), errors[0]
+        )
+    return found
+
+
 def _shown(value: object) -> str:
     text = repr(value)
     return f"{text if len(text) <= 60 else text[:59] + '…'} ({type(value).__name__})"
@@ -143,6 +182,8 @@ class Candidate(NamedTuple):
     values: FieldValues
     row: Any = None
     """The row itself, if it had to be loaded."""
+    error: Exception | None = None
+    """Why the filter could not be applied to it. This is raised only if the row would be in the result."""
 
 
 class Query:
@@ -154,7 +195,10 @@ class Query:
         where: Mapping[str, Any] | None = None,
         order_by: str | Sequence[str] | None = None,
         limit: int | None = None,
+        *,
+        newest_first: bool = False,
     ) -> None:
+        assert not (newest_first and order_by), "only the order of insertion can be reversed"
         if limit is not None and (not isinstance(limit, int) or isinstance(limit, bool) or limit < 0):
             raise InvalidValue(f"`limit` must be a whole number from 0, or None, not {limit!r}.")
         names = () if order_by is None else [order_by] if isinstance(order_by, str) else order_by
@@ -163,6 +207,7 @@ class Query:
         self.table = table
         self.filter = RowFilter(table, where)
         self.limit = limit
+        self.newest_first = newest_first
         self.order: dict[str, bool] = {}
         """The fields to sort by, each with whether it is descending."""
         for name in names:
@@ -174,11 +219,15 @@ class Query:
         """Sort the matching rows, and return those that follow `after`, up to the limit."""
         # The cursor is sorted among the rows, just behind the row that it stands for.
         cursor = after and after._replace(offset=after.offset + 0.5)
-        rows = sorted([*matches, cursor] if cursor else matches, key=operator.itemgetter(0))
+        rows = sorted([*matches, cursor] if cursor else matches, key=operator.itemgetter(0), reverse=self.newest_first)
         for field, is_descending in reversed(self.order.items()):
             self._sort(rows, field, is_descending)
         start = next(index + 1 for index, row in enumerate(rows) if row is cursor) if cursor else 0
-        return rows[start:][: self.limit]
+        page = rows[start:][: self.limit]
+        for row in page:
+            if row.error:
+                raise row.error
+        return page
 
     def _sort(self, rows: list[Candidate], field: str, is_descending: bool) -> None:
         try:

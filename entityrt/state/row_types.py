@@ -1,6 +1,9 @@
 """The two forms that a collection's rows take in Python: instances of a pydantic model, or dicts."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
 from enum import Enum
 from functools import cached_property
 from typing import Any, Protocol
@@ -15,6 +18,7 @@ from entityrt.state.values import Codec, codec, encode, explain
 
 _MOST_REMEMBERED_TEXTS = 1024
 _LONGEST_REMEMBERED_TEXT = 1024
+_FORMATS = {"date-time": datetime, "date": date, "time": time, "duration": timedelta}
 
 
 class RowType(Protocol):
@@ -37,6 +41,9 @@ class RowType(Protocol):
 
     def field(self, row: Any, name: str) -> Any:
         """The value of a field, or None if the row lacks it."""
+
+    def comparable(self, row: Any, name: str) -> Any:
+        """The value of a field, as a query compares it."""
 
     def operand(self, name: str, value: Any) -> Any:
         """A value to compare a field with. JSON's form of a datetime, an enum or the like is converted to that type."""
@@ -118,6 +125,8 @@ class ModelRows:
     def field(self, row: Any, name: str) -> Any:
         return getattr(row, name) if name in self._annotations else (row.model_extra or {}).get(name)
 
+    comparable = field
+
     @cached_property
     def _annotations(self) -> dict[str, Any]:
         computed = {name: field.return_type for name, field in self._model.model_computed_fields.items()}
@@ -189,11 +198,44 @@ class DictRows:
     def field(self, row: dict[str, Any], name: str) -> Any:
         return row.get(name)
 
+    def comparable(self, row: Any, name: str) -> Any:
+        if not isinstance(row, dict):  # A stream's message may be any JSON value.
+            return None
+        return self.operand(name, row[name] if name in row else self._properties.get(name, {}).get("default"))
+
     def operand(self, name: str, value: Any) -> Any:
+        """Times and decimals are stored as text, which does not sort as they do."""
+        if type(value) is str and (declared := self._types.get(name)):
+            with suppress(ValidationError):
+                return codec(declared).validate(value)
         return value
+
+    @cached_property
+    def _properties(self) -> dict[str, dict[str, Any]]:
+        properties = (self.json_schema or {}).get("properties")
+        return (
+            {name: each for name, each in properties.items() if isinstance(each, dict)}
+            if isinstance(properties, dict)
+            else {}
+        )
+
+    @cached_property
+    def _types(self) -> dict[str, type | None]:
+        return {name: _type_behind_text(schema) for name, schema in self._properties.items()}
 
     def may_have_unknown_fields(self, data: str) -> bool:
         return False
 
     def carry_over(self, old: str, new: str, moves: Moves | None = None) -> str:
         return new
+
+
+def _type_behind_text(schema: dict[str, Any]) -> type | None:
+    """The type that a field's text stands for, going by the JSON Schema that pydantic gives that type."""
+    options = [each for each in schema.get("anyOf", [schema]) if isinstance(each, dict) and each.get("type") != "null"]
+    match options:
+        case [{"type": "string", "format": str(format)}]:
+            return _FORMATS.get(format)
+        case [{"type": "number"}, {"type": "string"}]:
+            return Decimal
+    return None

@@ -68,14 +68,19 @@ class Rows(Generic[T]):
         found = indexes.find(query, stream, transaction.view(stream), cursor)
         if found and cursor and cursor.offset == _UNKNOWN_OFFSET:
             self._refuse_tie(query, cursor, found[0])
-        rows: list[T] = []
-        for _, key, _, row in found:
-            data = transaction.get(id := RowId(stream, self._table.type, key))
-            rows.append(self._load(key, data or "") if row is None else row)
         if found and limit is not None:
             if len(transaction.page_ends) >= _MOST_PAGE_ENDS:
                 transaction.page_ends.pop(next(iter(transaction.page_ends)), None)
-            transaction.page_ends[id] = int(found[-1].offset)
+            transaction.page_ends[self._id(found[-1].key)] = int(found[-1].offset)
+        return self._read(found)
+
+    def _read(self, found: Sequence[Candidate]) -> list[T]:
+        """The rows that a query found, which from now on count as read."""
+        transaction = self._binding.transaction()
+        rows: list[T] = []
+        for each in found:
+            data = transaction.get(self._id(each.key))
+            rows.append(self._load(each.key, data or "") if each.row is None else each.row)
         return rows
 
     def count(self, where: Mapping[str, Any] | None = None) -> int:
@@ -152,6 +157,7 @@ class Rows(Generic[T]):
     def _cursor(self, transaction: Transaction, query: Query, after: Any) -> Candidate:
         """The position in a query's order of the last row of a page."""
         table, names = self._table, [self._table.primary_key, *query.order]
+        is_json = isinstance(after, Mapping) and not table.is_declared
         try:
             if isinstance(after, Mapping):
                 values = {name: typed_operand(table, name, after.get(name)) for name in names}
@@ -164,17 +170,16 @@ class Rows(Generic[T]):
                 f"`after` must be the last row of the page before, with its {table.primary_key!r}. "
                 f"This {type(after).__name__} is not a row of {table.name!r}."
             )
-        id = self._id(values[table.primary_key])
-        if _stored(transaction, id) is None:
-            return Candidate(transaction.page_ends.get(id, _UNKNOWN_OFFSET), id.key, values)
-        return Candidate(transaction.view(id.stream).inserted_at(id.type, id.key), id.key, values)
+        id = self._id(after[table.primary_key] if is_json else values[table.primary_key])
+        offset = transaction.view(id.stream).stood_at(id.type, id.key)
+        return Candidate(offset or transaction.page_ends.get(id, _UNKNOWN_OFFSET), id.key, values)
 
     def _refuse_tie(self, query: Query, cursor: Candidate, first: Candidate) -> None:
         """Without its offset, a deleted row has no place among the rows that tie with it."""
         is_unique = self._table.primary_key in query.order
         if not is_unique and all(first.values[field] == cursor.values[field] for field in query.order):
             raise InvalidValue(
-                f"{self._name(cursor.key)} was given as `after`, but it has been deleted, so it is not known which "
+                f"{self._name(cursor.key)} was given as `after`, but it was deleted long ago, so it is not known which "
                 f"rows follow it. To page while rows are deleted, end `order_by` with {self._table.primary_key!r}."
             )
 
@@ -243,6 +248,12 @@ class Rows(Generic[T]):
 
     def _name(self, key: str) -> str:
         return self._table.label(self._binding.stream, key)
+
+
+def newest(rows: Rows[T], where: Mapping[str, Any] | None, limit: int, skip: int) -> list[T]:
+    """The last `limit` matching rows before the newest `skip`, in order of insertion."""
+    query, stream = Query(rows._table, where, limit=skip + limit, newest_first=True), rows._binding.stream
+    return rows._read(indexes.find(query, stream, rows._binding.transaction().view(stream))[skip:][::-1])
 
 
 def _stored(transaction: Transaction, row: RowId) -> str | None:

@@ -15,10 +15,8 @@ from entityrt.state.tables import Table
 from entityrt.state.transactions import Transaction
 from entityrt.state.values import dumps
 from entityrt.state.versions import Upgrade, Versioning
+from entityrt.state.views import RESERVED as RESERVED
 from entityrt.state.views import View
-
-RESERVED = "entityrt:"
-"""The prefix of the event types that the runtime keeps for itself."""
 
 DB = "db:"
 """The prefix of a db's stream name."""

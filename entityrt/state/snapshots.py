@@ -22,17 +22,20 @@ def is_due(view: View, last: int) -> bool:
 
 def pack(view: View) -> StoredSnapshot:
     collections = {type: dict(rows.items()) for type, rows in view.collections.items()}
-    packed = to_json([view.offset, view.weight, view.history, view.origin, collections])
+    deleted = [dict(sorted(each.items())) for each in view.deleted] if view.deleted[0] else []
+    packed = to_json([view.offset, view.weight, view.history, view.origin, collections, *deleted])
     return StoredSnapshot(view.offset, zlib.compress(packed, 1))
 
 
 def unpack(snapshot: StoredSnapshot) -> View | None:
     """The view in a snapshot, or None if zlib's checksum shows that the snapshot is damaged."""
     try:
-        offset, weight, history, origin, collections = from_json(zlib.decompress(snapshot.data), cache_strings=False)
+        offset, weight, history, origin, collections, *deleted = from_json(
+            zlib.decompress(snapshot.data), cache_strings=False
+        )
     except (zlib.error, ValueError, TypeError):
         return None
     if offset != snapshot.offset:
         return None
     tables = {type: {key: tuple(row) for key, row in rows.items()} for type, rows in collections.items()}
-    return restored_view(offset, tables, weight, history, origin)
+    return restored_view(offset, tables, weight, history, origin, deleted)

@@ -1,5 +1,6 @@
 """Views. A view holds the rows that result from a stream's events up to one offset."""
 
+import hashlib
 import itertools
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +22,15 @@ EVENT_WEIGHT = 100
 """What an event or a row costs to load apart from its text, in bytes of text."""
 
 EMPTY: Mapping[str, Any] = {}
+RESERVED = "entityrt:"
+"""The prefix of the event types that the runtime keeps for itself."""
+
+DELETES_KEPT = 256
+"""A view knows where the last rows that were deleted stood: at least this many, and at most twice as many."""
+
+DeletedRows = tuple[Mapping[str, int], Mapping[str, int]]
+"""The offsets at which recently deleted rows had been inserted, by a digest of their keys: newer ones, then older."""
+
 _LARGEST_DICT = 64
 _ROW_OPS = frozenset(get_args(Operation))
 _serials = itertools.count(1)
@@ -81,6 +91,7 @@ class View(Struct, frozen=True):
     cache: ViewCache | None = None
     serial: int = 0
     """The number by which the cache knows this view."""
+    deleted: DeletedRows = (EMPTY, EMPTY)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, View) and astuple(self)[:5] == astuple(other)[:5]
@@ -104,9 +115,16 @@ class View(Struct, frozen=True):
     def inserted_at(self, type: str, key: str) -> int:
         return self.collections[type][key][0]
 
+    def stood_at(self, type: str, key: str) -> int | None:
+        """The offset at which a row was inserted, if the row exists or was deleted recently."""
+        if row := self.collections.get(type, EMPTY).get(key):
+            return int(row[0])
+        name, (newer, older) = _digest(type, key), self.deleted
+        return newer.get(name) or older.get(name)
+
     def apply(self, events: Sequence[Event] | Sequence[Record]) -> "View":
         """The view after these events, which follow this view's offset."""
-        offset, collections, weight, history, origin, cache, parent = astuple(self)
+        offset, collections, weight, history, origin, cache, parent, deleted = astuple(self)
         changes: dict[str, dict[str, StoredRow | None]] = {}
         for event in events:
             offset += 1
@@ -118,6 +136,7 @@ class View(Struct, frozen=True):
                     # The events before an erase are gone, so its offset may come after a gap.
                     origin = offset = event.offset if isinstance(event, Event) else offset
                     collections, weight, history, changes, cache = EMPTY, 0, 0, {}, None
+                    deleted = EMPTY, EMPTY
                 continue
             type, key = event.type, event.key
             rows = changes.setdefault(type, {})
@@ -126,6 +145,8 @@ class View(Struct, frozen=True):
                 weight -= EVENT_WEIGHT + len(old[1])
             if data is None:
                 rows[key] = None
+                if old and not type.startswith(RESERVED):
+                    deleted = _with_deleted(deleted, _digest(type, key), old[0])
             else:
                 rows[key] = (old[0] if old else offset, data)
                 weight += cost
@@ -139,15 +160,31 @@ class View(Struct, frozen=True):
             cache = ViewCache()
         elif cache.capacity:
             cache.log(parent, serial, changes)
-        return View(offset, collections, weight, history, origin, cache, serial)
+        return View(offset, collections, weight, history, origin, cache, serial, deleted)
+
+
+def _digest(type: str, key: str) -> str:
+    """Stands for a deleted row, whose key must not stay in a snapshot."""
+    return hashlib.blake2b(f"{type}\n{key}".encode(errors="replace"), digest_size=6).hexdigest()
+
+
+def _with_deleted(deleted: DeletedRows, name: str, offset: int) -> DeletedRows:
+    newer, older = deleted
+    return ({name: offset}, newer) if len(newer) >= DELETES_KEPT else (_changed(newer, {name: offset}), older)
 
 
 def restored_view(
-    offset: int, collections: Mapping[str, dict[str, StoredRow]], weight: int, history: int, origin: int
+    offset: int,
+    collections: Mapping[str, dict[str, StoredRow]],
+    weight: int,
+    history: int,
+    origin: int,
+    deleted: Sequence[dict[str, int]],
 ) -> View:
     """A view of rows that were saved. It takes over the dicts, which the caller must not use again."""
     tables = _frozen({type: _frozen(rows) for type, rows in collections.items()})
-    return View(offset, tables, weight, history, origin, ViewCache(), next(_serials))
+    newer, older = map(_frozen, deleted or [{}, {}])
+    return View(offset, tables, weight, history, origin, ViewCache(), next(_serials), (newer, older))
 
 
 def _frozen(entries: dict[str, V]) -> Mapping[str, V]:

@@ -62,6 +62,32 @@ async def test_its_tools_write_read_update_and_delete_rows(world):
 
 
 @pytest.mark.parametrize(
+    ("arguments", "total", "ids"),
+    [
+        ({}, 300, [*range(200, 300)]),
+        ({"skip_newest": 298}, 300, [0, 1]),
+        ({"where": {"done": True}, "limit": 2}, 100, [294, 297]),
+        ({"where": '{"id__lt": 5}', "order_by": "-done, -id"}, 5, [3, 0, 4, 2, 1]),
+        ({"where": {"done": False}, "order_by": "-id", "after": "298", "limit": 2}, 200, [296, 295]),
+    ],
+)
+async def test_its_read_tool_filters_sorts_and_pages(world, arguments, total, ids):
+    @world.registry.define("filler")
+    async def fill(ctx):
+        shared = await ctx.observe(TASKS)
+        for id in range(300):
+            shared.tasks.insert(Task(id=id, title="a", done=id % 3 == 0))
+
+    async with world.running(model := ScriptedModel(ToolCall("read_tasks", arguments), "finished")) as runtime:
+        await hire(runtime, shared_db=TASKS)
+        await runtime.call("/filler/a")
+        await runtime.call(WORKER, "go")
+        assert (await runtime.replay(WORKER)).matches
+    (result,) = tool_results(model.requests[-1][-1:])
+    assert (result.content["total"], [row["id"] for row in result.content["rows"]]) == (total, ids)
+
+
+@pytest.mark.parametrize(
     ("call", "error"),
     [
         (ToolCall("write_tasks", {"id": 2}), "title"),
@@ -69,6 +95,10 @@ async def test_its_tools_write_read_update_and_delete_rows(world):
         (ToolCall("update_tasks", {"id": 1, "done": "perhaps"}), "done"),
         (ToolCall("delete_tasks", {"id": 9}), "RowNotFound"),
         (ToolCall("drop_tasks"), "Unknown tool"),
+        (ToolCall("read_tasks", {"where": {"titel": "a"}}), "Did you mean 'title'"),
+        (ToolCall("read_tasks", {"where": "id > 1"}), "must be a dict"),
+        (ToolCall("read_tasks", {"order_by": "id", "after": 9}), "no row 9"),
+        (ToolCall("read_tasks", {"limit": "some"}), "`limit` must be"),
     ],
 )
 async def test_a_bad_call_goes_back_to_the_model_and_changes_nothing(world, call, error):

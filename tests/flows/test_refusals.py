@@ -32,7 +32,7 @@ def application(changed=None, model=Old, *, isolated=False, **versioning):
 
     scopes = {level: Scope(**options(level), isolated=isolated and level == "user") for level in PLACES[:4]}
     registry = Registry()
-    registry.add(flow := Flow("shop", {"go": sequencer("steps", **options("block")).then(write)}, **scopes))
+    registry.add(flow := Flow("shop", {"go": sequencer("steps", **options("block")).step(write)}, **scopes))
     return registry, flow
 
 

@@ -2,6 +2,7 @@
 
 import enum
 import operator
+import zlib
 from contextlib import nullcontext, suppress
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
@@ -14,8 +15,12 @@ from structlog.testing import capture_logs
 from entityrt import Collection, InvalidDefinition, InvalidRow, InvalidValue, Schema
 from entityrt.log.events import Record
 from entityrt.state import indexes, snapshots
+from entityrt.state.descriptions import from_description
 from entityrt.state.queries import RowFilter
+from entityrt.state.rows import newest
+from entityrt.state.schemas import describe
 from entityrt.state.transactions import Conflict
+from entityrt.state.views import DELETES_KEPT
 
 
 class Status(enum.Enum):
@@ -84,6 +89,8 @@ def check_query(random, handles):
         assert rows.find(where, order_by=order_by, limit=limit) == expected[:limit], (where, order_by)
         page = rows.find(where, order_by=order_by, limit=limit, after=expected[start - 1] if start else None)
         assert page == expected[start:][:limit], (where, order_by, start)
+        if not order_by:
+            assert newest(rows, where, 3, start) == expected[::-1][start:][:3][::-1], (where, start)
 
 
 def write_some(random, rows):
@@ -210,8 +217,56 @@ def test_paging_goes_on_after_a_row_that_was_changed_or_deleted(db, tasks):
     assert keys(tasks.find(order_by="score", after=last)) == "d"
     db.commit()
     assert keys(tasks.find(order_by=["score", "key"], after=last)) == "d"
-    with pytest.raises(InvalidValue, match="has been deleted"):
+    db.view = snapshots.unpack(snapshots.pack(db.view))
+    for deletes in range(2 * DELETES_KEPT):
+        if deletes in (0, DELETES_KEPT):
+            db.begin()
+            assert keys(tasks.find(order_by="score", after=last)) == keys(tasks.find(after=last)) == "d"
+        db.view = db.view.apply(
+            [Record("other", str(deletes), "insert", "{}"), Record("other", str(deletes), "delete")]
+        )
+    db.begin()
+    with pytest.raises(InvalidValue, match="deleted long ago"):
         tasks.find(order_by="score", after=last)
+
+
+def test_a_snapshot_does_not_hold_the_key_of_a_deleted_row(db, tasks):
+    tasks.insert(Task(key="ada@example.com"))
+    tasks.delete("ada@example.com")
+    db.commit()
+    assert b"ada@" not in zlib.decompress(snapshots.pack(db.view).data)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_index_does_not_change_which_error_is_raised(db, seed):
+    random, values = Random(seed), [1, 2, 3, None, None, "x", [1]]
+    handles = [db.open(Collection(indexes=each)) for each in ([], ["a"], ["b"], ["a", "b", "c"])]
+    for key in range(12):
+        handles[0].insert(
+            {"key": key, "a": random.randrange(3), "b": random.choice(values), "c": random.choice(values)}
+        )
+
+    def outcome(call, *args, **options):
+        try:
+            return call(*args, **options)
+        except InvalidValue as error:
+            return str(error)
+
+    tests = {"a": 1, "a__in": [0, 2], "a__gt": 0, "b__gt": 1, "b__ne": "x", "c__contains": 1, "c__lte": 2}
+    for _ in range(150):
+        where = dict(random.sample([*tests.items()], random.randrange(1, 4)))
+        options = {"order_by": random.choice([None, "a", "-a", "b"]), "limit": random.choice([None, 1, 2, 4])}
+        found = [(outcome(rows.find, where, **options), outcome(rows.count, where)) for rows in handles]
+        assert found == found[:1] * 4, (where, options)
+
+
+def test_without_the_model_times_and_decimals_still_compare_as_such(db, tasks):
+    tasks.update("a", price="10", due=EPOCH + timedelta(seconds=0.5))
+    tasks.update("b", price="9.5")
+    described = db.handle(from_description(describe(type("Tables", (Schema,), {"rows": Collection(Task)})))).rows
+    for query in ({"order_by": "-due"}, {"order_by": "-price"}, {"where": {"price__gt": 9.75}}):
+        assert described.find(**query)[0]["key"] == "a"
+    assert described.count({"due": "2030-01-01T05:00:00+05:00"}) == 3
 
 
 @pytest.mark.parametrize(("key", "conflicts"), [("a", True), ("b", False)])
@@ -257,6 +312,8 @@ def fill(db, size):
         lambda rows: rows.find({"team__in": ["a", "b"], "score__gt": 9}, order_by="score", limit=10),
         lambda rows: rows.find(order_by=["team", "-score"], limit=10, after={"key": "40", "team": "a", "score": 10}),
         lambda rows: rows.find({"score__lt": 2}),
+        lambda rows: newest(rows, None, 10, 5),
+        lambda rows: newest(rows, {"team": "a"}, 10, 5),
         lambda rows: rows.count({"team": "a", "score__gte": 1}),
     ],
 )
