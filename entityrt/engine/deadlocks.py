@@ -7,11 +7,11 @@ The wait-for graph has a node for each entity and for each run. A node can make 
 - An unfinished run needs its entity. If it waits for `ChildFinished` wakes, it also needs any one of those child runs.
 
 Say that A calls B, and B's handler calls A. Then entity A needs run 1 of B, which needs entity B, which needs run 2 of
-A, which needs entity A. No node can make progress. Run 2 is still in A's inbox, so it is cancelled with the cycle as its
-reason, and B's call raises `Deadlock` from that outcome. A replay reads the same outcome from the journal.
+A, which needs entity A. No node can make progress. Run 2 is still in A's inbox, so it is cancelled with the cycle
+as its reason, and B's call raises `Deadlock` from that outcome. A replay reads the same outcome from the journal.
 
-Each entity looks after its own parking is durable, so the last one to park sees the whole cycle, on whichever node it
-runs. The cancel request expects the head of every stream that was read. So it lands only if the cycle really exists at
+Each entity searches once its own parking is durable, so the last one to park sees the whole cycle, on any node.
+The cancel request expects the head of every stream that was read. So it lands only if the cycle really exists at
 that moment, and of two nodes that find the same cycle only one ends it.
 """
 
@@ -129,7 +129,7 @@ class WaitGraph:
         await self._services.writer.commit(plan)
 
     def _cost_of_cancelling(self, waiter: Waiter) -> tuple[bool, ...]:
-        """A run that has not begun loses no work, and the sender of a call expects `Deadlock` more than a parent does."""
+        """A run that has not begun loses no work. Among those, a call goes before a parent's message."""
         view = self._views[waiter.url]
         item = InboxItem.get(view, waiter.run or "")
         return waiter.run == runs.active_run(view), item is None, item is None or item.caller is None

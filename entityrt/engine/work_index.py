@@ -5,10 +5,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from msgspec.structs import replace
-
 from entityrt.entities.model.records import InboxItem, Timer
-from entityrt.entities.model.schedules import first_due, next_due
+from entityrt.entities.model.schedules import fire, first_due
+from msgspec.structs import replace
 from entityrt.log.events import Event, Record
 from entityrt.log.store import CLOCK_TOLERANCE
 from entityrt.state.views import View
@@ -85,7 +84,7 @@ class WorkIndex:
         while len(fired) < _TIMERS_AT_ONCE and (due := self._earliest(view)) is not None and due <= now:
             _, _, key = heapq.heappop(self._timers)
             if key not in fired and (timer := Timer.get(view, key)):
-                fired[key] = _fire(view, key, timer, due, now, new_id)
+                fired[key] = fire(view, key, timer, now, new_id)
         return [record for records in fired.values() for record in records]
 
 
@@ -105,16 +104,3 @@ def _set_again(timer: Timer, now: float) -> Timer:
     since = timer.due if timer.since is None else timer.since
     due = first_due(timer.recurrence, now) if timer.recurrence else now + timer.due - since
     return replace(timer, due=due, since=now, replaced=timer.replaced or (since, timer.due))
-
-
-def _fire(view: View, key: str, timer: Timer, due: float, now: float, new_id: Callable[[], str]) -> list[Record]:
-    if timer.replaced and timer.replaced[0] <= now < timer.replaced[1]:
-        # The clock has come forward again to where it was, so the time that it gave then was right after all.
-        return [replace(timer, since=timer.replaced[0], due=timer.replaced[1], replaced=None).record(key, "update")]
-    if timer.recurrence is None:
-        return [Timer.removal(key), timer.mail.record(key)]
-    timer = replace(timer, due=next_due(timer.recurrence, due, now), since=now, replaced=None)
-    if timer.raised and view.get(InboxItem.TYPE, timer.raised) is not None:
-        return [timer.record(key, "update")]  # The schedule's last message is still in the inbox, and stands for both.
-    id = new_id()
-    return [replace(timer, raised=id).record(key, "update"), timer.mail.record(id)]

@@ -45,6 +45,8 @@ class Append(Struct):
     unchanged: Unchanged | None = None
     """Accept another head than `expected`, if the events that others have added meanwhile touch none of these rows."""
     must_exist: bool = False
+    if_exists: bool = False
+    """Leave this part out, and accept the rest of the commit, if the stream does not exist."""
     barred_by: str | None = None
     """Refuse the commit if the stream has an event with this mark."""
     kind: str | None = None
@@ -199,9 +201,9 @@ def _accept(
     leases: list[Lease] = []
     woke_watchers = False
     for name, append in commit.appends.items():
-        if not append.records:
-            continue
         stream = streams[name]
+        if not append.records or (append.if_exists and stream.head == stream.origin):
+            continue
         events[name] = written = []
         for record in append.records:
             stream.head += 1

@@ -50,3 +50,10 @@ class ChildHandle(EntityHandle[S]):
         the run did not complete, and `WaitTimeout` after `timeout`.
         """
         return await waiting.response(self._root.active(), self.url, timeout)
+
+    def cancel(self) -> None:
+        """With the next commit, cancel every unfinished run that this entity has started in the child.
+
+        Each reports as cancelled. The child itself stays, and handles what is sent to it afterwards.
+        """
+        messaging.cancel_runs(self._root.active(), self.url)

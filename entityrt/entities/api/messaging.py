@@ -9,9 +9,11 @@ from msgspec.structs import replace
 
 from entityrt.clock import Duration, seconds
 from entityrt.entities.model.causes import Message
+from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.records import (
     ONLY,
+    CancelRequest,
     Child,
     EntityCreated,
     InboxItem,
@@ -31,6 +33,7 @@ from entityrt.log.events import Record
 from entityrt.state.schemas import RESERVED, tables_of
 from entityrt.state.transactions import RowId, Write
 from entityrt.state.values import check_name, dumps, encode, plain
+from entityrt.state.views import View
 
 _SPAWNS_AT_ONCE = 256
 
@@ -39,7 +42,8 @@ def send(scope: CallScope, url: str, payload: object, type: str | None, after: D
     wake = scope.wake
     item = wake.env.catalog.message(url, payload, type, sender=wake.url)
     child = Child.get(scope.transaction.view(wake.url), url) if parent_of(url) == wake.url else None
-    must_exist = _must_exist(scope, url)
+    if (must_exist := _must_exist(scope, url)) and _is_missing(scope, url):
+        raise wake.env.catalog.not_found(url)
     if after is not None:
         delay, timer = seconds(after, "after"), Timer(item)
         _post(
@@ -69,6 +73,22 @@ def _must_exist(scope: CallScope, url: str) -> bool:
     return must_exist
 
 
+def _is_missing(scope: CallScope, url: str) -> bool:
+    """Whether the scope sees that an entity does not exist.
+
+    `send` cannot wait for the store. If the store refuses its message, the handler runs again with the receiver in
+    `wake.missing`. That goes into the snapshot as a read, so recovery and replay raise at the same `send`.
+    """
+    wake, snapshot = scope.wake, scope.snapshot
+    if wake.format == 1 or scope.parent:
+        return False
+    if url in wake.missing and not snapshot.is_recovering:
+        wake.missing.discard(url)
+        snapshot.see({url: View()})
+        snapshot.follow(url)
+    return url in snapshot.offsets and not snapshot.transaction_for(url).views[url].exists
+
+
 async def start_call(scope: CallScope, url: str, payload: object, type: str | None) -> str:
     """Send a message whose run reports back to this entity, and return that run's id."""
     wake = scope.wake
@@ -88,6 +108,16 @@ def reply(scope: CallScope, to: Message, value: object) -> None:
         raise InvalidValue("`reply` is for a message from `ctx.receive`. To answer `ctx.wake`, return the value.")
     outcome = Outcome("completed", plain(value, f"The reply of {wake.url}"))
     scope.transaction.write(Write(RowId(wake.url, Outcome.TYPE, to.id), "post", outcome.dump()))
+
+
+def cancel_runs(scope: CallScope, child: str) -> None:
+    _post(scope, child, CancelRequest("cancel", "", f"its parent {scope.url} cancelled it", sender=scope.url))
+
+
+def refuse(scope: CallScope, id: str, error: Exception) -> None:
+    """Fail the run of a received message, and not the run that received it."""
+    outcome = Outcome("failed", error=Failure(type(error).__name__, str(error)))
+    scope.transaction.write(Write(RowId(scope.url, Outcome.TYPE, id), "post", outcome.dump()))
 
 
 async def spawn(

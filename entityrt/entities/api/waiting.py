@@ -40,17 +40,27 @@ def _copy(recorded: object) -> Any:
 
 
 async def sleep(scope: CallScope, duration: Duration) -> None:
-    await wait(scope, "@sleep", WaitCondition(), seconds(duration, "duration"))
+    length = seconds(duration, "duration")
+    # The length is kept for the log. It has no digest, since code may well compute it from the time of day.
+    await wait(scope, "@sleep", WaitCondition(), length, input=CallInput(values={"seconds": length}))
 
 
 async def receive(scope: CallScope, types: Sequence[str], timeout: Duration | None) -> Message:
     names = tuple(sorted({check_name(type, "A message's type") for type in types}))
     input = CallInput(digest(dumps(names), 8), {"types": list(names)})
-    entry = await wait(scope, "@receive", WaitCondition(types=names), _limit(timeout), input=input)
-    if entry.error:
-        kind = f" of type {' or '.join(map(repr, names))}" if names else ""
-        raise WaitTimeout(f"No message{kind} reached {scope.url} in time.")
-    return Message(**_copy(entry.value))
+    limit, began = _limit(timeout), scope.snapshot.now
+    while True:
+        entry = await wait(scope, "@receive", WaitCondition(types=names), limit, input=input)
+        if entry.error:
+            kind = f" of type {' or '.join(map(repr, names))}" if names else ""
+            raise WaitTimeout(f"No message{kind} reached {scope.url} in time.")
+        fields = _copy(entry.value)
+        try:
+            fields["payload"] = scope.wake.type.load_payload(fields["payload"], fields["type"], scope.url)
+            return Message(**fields)
+        except InvalidValue as error:  # Its sender had another version of the model, or only its JSON Schema.
+            messaging.refuse(scope, fields["id"], error)
+        limit, began = limit and max(limit - (entry.time - began), 0), entry.time
 
 
 # Answers
@@ -126,7 +136,10 @@ async def _response(scope: CallScope, name: str, url: str, run: str, timeout: fl
     entry = await wait(scope, name, WaitCondition(child_run=run), timeout, input=CallInput(digest(run, 8)))
     if entry.error:
         raise WaitTimeout(f"The run of {url} did not end in time.")
-    return response_of(url, run, Outcome.load(dumps(entry.value)))
+    outcome = Outcome.load(dumps(entry.value))
+    if outcome.status == "cancelled" and outcome.error and outcome.error.type == Deadlock.__name__:
+        raise Deadlock(outcome.error.message)
+    return response_of(url, run, outcome)
 
 
 def _next_run(scope: CallScope, url: str) -> str:

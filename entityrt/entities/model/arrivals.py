@@ -2,14 +2,15 @@
 
 An arrival is a row: an answer, a message in the inbox, or the report of another entity's run. Each arrival has
 addresses, such as ("answer", "approval") or ("message", "cancel"), and each wait listens on addresses. The oldest
-arrival at any of a wait's addresses is the one that it takes.
+arrival at any of a wait's addresses is the one that it takes. A timer has the addresses of the message that it holds,
+and arrives when it is due.
 """
 
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from entityrt.entities.model import runs
-from entityrt.entities.model.records import Answer, ControlState, InboxItem, WaitCondition
+from entityrt.entities.model.records import Answer, ControlState, InboxItem, Timer, WaitCondition
 from entityrt.log.events import Event
 from entityrt.state.views import View
 
@@ -23,6 +24,8 @@ class Arrival(NamedTuple):
     offset: int
     type: str
     key: str
+    due: float | None = None
+    """For a timer: when its message arrives."""
 
 
 def addresses_of(wait: WaitCondition) -> set[Address]:
@@ -46,6 +49,9 @@ def addresses_reached(event: Event) -> list[Address]:
 def _addresses_of_row(type: str, key: str, data: str) -> list[Address]:
     if type == Answer.TYPE:
         return [("answer", Answer.load(data).name)]
+    if type == Timer.TYPE:
+        timer = Timer.load(data)
+        return [] if timer.due is None else [("message", timer.mail.type), _ANY_MESSAGE]
     if type != InboxItem.TYPE:
         return []
     item = InboxItem.load(data)
@@ -61,6 +67,7 @@ class Arrivals:
     def __init__(self) -> None:
         self._indexes: dict[str, dict[Address, dict[str, None]]] = {}
         """By event type and address, the keys of the rows, oldest first."""
+        self._dues: dict[str, float] = {}
         self._addresses: dict[tuple[str, str], list[Address]] = {}
 
     def note(self, events: Iterable[Event]) -> None:
@@ -88,23 +95,45 @@ class Arrivals:
         found = (self._first_at(type, address, view, claimed) for address in addresses_of(wait))
         return min(filter(None, found), default=None)
 
-    def _first_at(self, type: str, address: Address, view: View, claimed: Container[str]) -> Arrival | None:
+    def next_timer(self, wait: WaitCondition, view: View) -> Arrival | None:
+        """The earliest of the delayed messages and schedules whose message would end a wait."""
+        if wait.types is None or not view.size(Timer.TYPE):
+            return None
+        keys = [key for address in addresses_of(wait) for key in self._keys_at(Timer.TYPE, address, view)]
+        for key in sorted(keys, key=self._dues.__getitem__):
+            if view.get(Timer.TYPE, key) is not None:
+                return Arrival(view.inserted_at(Timer.TYPE, key), Timer.TYPE, key, self._dues[key])
+        return None
+
+    def next_deadline(self, wait: WaitCondition, view: View) -> float | None:
+        """When a wait ends although nothing more is written: at its own deadline, or at a timer's."""
+        timer = self.next_timer(wait, view)
+        return min((time for time in (wait.deadline, timer and timer.due) if time is not None), default=None)
+
+    def _keys_at(self, type: str, address: Address, view: View) -> Iterable[str]:
         if type not in self._indexes:
             self._indexes[type] = {}
             for key, data in view.rows(type):
                 self._add(type, key, data)
-        for key in self._indexes[type].get(address, ()):
+        return self._indexes[type].get(address, ())
+
+    def _first_at(self, type: str, address: Address, view: View, claimed: Container[str]) -> Arrival | None:
+        for key in self._keys_at(type, address, view):
             if key not in claimed and view.get(type, key) is not None and not _is_void(type, key, view):
                 return Arrival(view.inserted_at(type, key), type, key)
         return None
 
     def _add(self, type: str, key: str, data: str) -> None:
         self._addresses[type, key] = addresses = _addresses_of_row(type, key, data)
+        if type == Timer.TYPE and (due := Timer.load(data).due) is not None:
+            self._dues[key] = due
         for address in addresses:
             self._indexes[type].setdefault(address, {})[key] = None
 
     def _remove(self, type: str, key: str) -> None:
         index = self._indexes[type]
+        if type == Timer.TYPE:
+            self._dues.pop(key, None)
         for address in self._addresses.pop((type, key), ()):
             del index[address][key]
             if not index[address]:

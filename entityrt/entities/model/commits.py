@@ -22,6 +22,7 @@ from entityrt.log.events import Record
 _SCHEDULING = frozenset(
     kind.TYPE for kind in (InboxItem, CancelRequest, Answer, ControlState, Timer, Subscription, ActiveWake)
 )
+_REPORT_PREFIX = InboxItem("child").dump().removesuffix("}")
 
 
 def appends(records: Mapping[str, list[Record]], now: float) -> dict[str, Append]:
@@ -34,6 +35,7 @@ def _append(stream: str, records: list[Record], now: float) -> Append:
     if not is_url(stream):
         return append
     append.kind = type_of(stream)
+    append.if_exists = bool(records) and all(map(_is_notice, records))
     for record in records:
         if record.type not in _SCHEDULING:
             continue
@@ -42,6 +44,13 @@ def _append(stream: str, records: list[Record], now: float) -> Append:
         elif (due := _due(record, now)) is not None and (append.due is None or due < append.due):
             append.due = due
     return append
+
+
+def _is_notice(record: Record) -> bool:
+    """Whether a record is a report or a cancel request. Neither may bring back an entity that was deleted."""
+    if record.type == InboxItem.TYPE:
+        return record.data is not None and record.data.startswith(_REPORT_PREFIX)
+    return record.type == CancelRequest.TYPE
 
 
 def _due(record: Record, now: float) -> float | None:

@@ -16,7 +16,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.records import Outcome, StoredValue, digest
+from entityrt.entities.model.records import CancelRequest, Outcome, StoredValue, digest
 from entityrt.log.events import Event
 from entityrt.state.schemas import RESERVED
 from entityrt.state.transactions import Write
@@ -62,6 +62,8 @@ class Effect(Struct, frozen=True, array_like=True):
     def __str__(self) -> str:
         if self.type == Outcome.TYPE:
             return "a reply"
+        if self.type == CancelRequest.TYPE:
+            return f"cancel {self.stream}"
         if self.verb == "post":
             return f"{'spawn' if self.type == f'{RESERVED}entity' else 'send to'} {self.stream or 'itself'}"
         return f"{self.verb} {self.type} {self.key!r}{f' in {self.stream}' if self.stream else ''}"

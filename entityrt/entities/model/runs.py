@@ -33,6 +33,7 @@ from entityrt.entities.model.records import (
     run_of,
 )
 from entityrt.entities.model.urls import parent_of
+from entityrt.errors import Deadlock
 from entityrt.log.events import Record, Records
 from entityrt.state.values import dumps
 from entityrt.state.views import View
@@ -127,9 +128,48 @@ def reply(view: View, url: str, run_id: str, outcome: Outcome) -> Records:
     return records
 
 
-def cancel(view: View, url: str, run_id: str, reason: str) -> Records:
+def runs_to_cancel(view: View, key: str, request: CancelRequest) -> list[str]:
+    """List the runs that a cancel request names. What its sender has sent since the request is spared."""
+    if request.sender is None:
+        return [request.run]
+    until = view.inserted_at(CancelRequest.TYPE, key) if view.get(CancelRequest.TYPE, key) else view.offset
+    begun = [
+        id
+        for id, run in OpenRun.all(view).items()
+        # Only a parent makes such a request, and a run that reports to no caller reports to the parent.
+        if request.sender in (run.caller, run.sender) or (run.parent_run and not run.caller)
+    ]
+    waiting = [(Timer.TYPE, id, timer.mail) for id, timer in Timer.all(view).items()]
+    waiting += [(InboxItem.TYPE, id, item) for id, item in InboxItem.all(view).items()]
+    return begun + [
+        id
+        for type, id, item in waiting
+        if item.kind in ("message", "spawned") and item.sender == request.sender and view.inserted_at(type, id) <= until
+    ]
+
+
+def carry_out(view: View, url: str, key: str, request: CancelRequest) -> Iterator[Records]:
+    """Yield commits that, in order, cancel the runs that a request names and remove the request."""
+    error_type = Deadlock.__name__ if request.is_deadlock else "Cancelled"
+    *others, last = runs_to_cancel(view, key, request) or [request.run]
+    for run in others:
+        if records := cancel(view, url, run, request.reason, error_type):
+            view = view.apply(records[url])
+            yield records
+    records = cancel(view, url, last, request.reason, error_type)
+    records.setdefault(url, []).append(CancelRequest.removal(key))
+    yield records
+
+
+def active_run(view: View) -> str | None:
+    """Return the id of the run whose wake is under way, if there is one."""
+    active = ActiveWake.get(view)
+    return run_of(active.wake, item) if active and (item := InboxItem.get(view, active.wake)) else None
+
+
+def cancel(view: View, url: str, run_id: str, reason: str, error_type: str = "Cancelled") -> Records:
     """Return the events that cancel a run at any stage. There are none if the run has ended."""
-    outcome = Outcome("cancelled", error=Failure("Cancelled", reason))
+    outcome = Outcome("cancelled", error=Failure(error_type, reason))
     active = ActiveWake.get(view)
     if active and (item := InboxItem.get(view, active.wake)) and run_of(active.wake, item) == run_id:
         return settle(view, url, active.wake, item, outcome)
@@ -187,7 +227,8 @@ def wind_up(view: View, url: str, reason: str) -> Iterator[Records]:
 
 def _open_run(item: InboxItem, joined: str | None = None) -> OpenRun:
     message = digest(dumps(item.payload), 16) if item.kind == "message" else None
-    return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined)
+    sender = item.sender if item.kind in ("message", "spawned") and not item.parent_run else None
+    return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined, sender)
 
 
 def _remove_item(view: View, id: str, item: InboxItem) -> list[Record]:

@@ -1,15 +1,19 @@
-"""When a schedule is due: once, at an interval, or by cron."""
+"""When a schedule is due (once, at an interval, or by cron), and the events by which a timer fires."""
 
 import math
+from collections.abc import Callable
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from cronsim import CronSim, CronSimError
+from msgspec.structs import replace
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.model.records import Recurrence
+from entityrt.entities.model.records import InboxItem, Recurrence, Timer
 from entityrt.errors import InvalidValue
+from entityrt.log.events import Record
 from entityrt.state.values import check_name
+from entityrt.state.views import View
 
 
 def recurrence(
@@ -37,6 +41,20 @@ def recurrence(
 
 def first_due(recurrence: Recurrence, now: float) -> float | None:
     return now + recurrence.after if recurrence.after is not None else next_due(recurrence, now, now)
+
+
+def fire(view: View, key: str, timer: Timer, now: float, new_id: Callable[[], str], handled: str = "") -> list[Record]:
+    """The events that put a due timer's message in the inbox. `handled` is the message of a wake that is under way."""
+    if timer.replaced and timer.replaced[0] <= now < timer.replaced[1]:
+        # The clock has come forward again to where it was, so the time that it gave then was right after all.
+        return [replace(timer, since=timer.replaced[0], due=timer.replaced[1], replaced=None).record(key, "update")]
+    if timer.recurrence is None:
+        return [Timer.removal(key), timer.mail.record(key)]
+    timer = replace(timer, due=next_due(timer.recurrence, now if timer.due is None else timer.due, now), since=now, replaced=None)
+    if timer.raised and timer.raised != handled and view.get(InboxItem.TYPE, timer.raised) is not None:
+        return [timer.record(key, "update")]  # The schedule's last message is still in the inbox, and stands for both.
+    id = new_id()
+    return [replace(timer, raised=id).record(key, "update"), timer.mail.record(id)]
 
 
 def next_due(recurrence: Recurrence, due: float, now: float) -> float | None:

@@ -21,7 +21,7 @@ from entityrt.entities.model.sources import as_source
 from entityrt.entities.wake.activity import timeout_of
 from entityrt.entities.wake.scope import CallScope, ScopeEnding
 from entityrt.entities.wake.wake import Wake
-from entityrt.errors import HandlerTimeout
+from entityrt.errors import Fatal, HandlerTimeout, InvalidValue
 from entityrt.log.events import Event
 from entityrt.state.values import plain
 
@@ -87,7 +87,11 @@ class WakeRunner:
     async def _cause(self) -> WakeCause:
         wake, item = self.wake, self.wake.item
         if item.kind == "message":
-            return Message(item.payload, item.type, item.sender, id=wake.id)
+            try:
+                payload = wake.type.load_payload(item.payload, item.type, wake.url)
+            except InvalidValue as error:  # Its sender had another version of the model, or only its JSON Schema.
+                raise Fatal(str(error)) from error
+            return Message(payload, item.type, item.sender, id=wake.id)
         if item.kind == "spawned":
             return Spawned()
         assert item.sender is not None
@@ -180,6 +184,6 @@ class WakeRunner:
             scope.tasks.restart_time_limit()
         now = wake.env.clock.now()
         for wait in wake.waits:
-            if wait.deadline <= now:
+            if wait.deadline <= now or wait.condition.types is not None:  # A timer may be due for a `receive`.
                 wait.notifier.notify()
         wake.notify()

@@ -4,7 +4,7 @@ There is one mechanism, `wait`. It is given a `WaitCondition`, looks for an arri
 that takes the arrival out of the stream. The kinds of wait differ only in their condition:
 
     question, wait_for    an answer
-    receive               a message in the inbox
+    receive               a message in the inbox, or a timer that falls due
     response, call        the report of another entity's run
     sleep                 nothing, so only the deadline
 
@@ -24,11 +24,19 @@ from typing import Any
 from msgspec.structs import replace
 
 from entityrt.clock import SleepNotifier
-from entityrt.entities.model import runs
+from entityrt.entities.model import runs, schedules
 from entityrt.entities.model.arrivals import Arrival, addresses_of
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Rank, StoredEntry
-from entityrt.entities.model.records import Answer, ControlState, OpenQuestion, WaitCondition, question_id
+from entityrt.entities.model.records import (
+    Answer,
+    ControlState,
+    InboxItem,
+    OpenQuestion,
+    Timer,
+    WaitCondition,
+    question_id,
+)
 from entityrt.entities.wake.host import Proposal
 from entityrt.entities.wake.recovery import NO_INPUT, Call, CallInput
 from entityrt.entities.wake.scope import CallScope
@@ -49,8 +57,6 @@ class Asking:
     question: OpenQuestion
     check: Callable[[object], object] | None = None
     """Raises `InvalidValue` for an answer that does not fit."""
-    on_open: Callable[[str], None] | None = None
-    """Is given the question's id when the question is stored."""
     was_opened: bool = False
 
 
@@ -99,9 +105,18 @@ async def _until_ready(
     wake, host, clock = scope.wake, scope.wake.host, scope.wake.env.clock
     began_at, rank = wake.journal.start_offsets.get(call.step, scope.snapshot.offsets[wake.url]), None
     has_turn_for: list[Arrival | None] = []
+    times: dict[int, float] = {}
     with wake.waiting(call, wait):
         while True:
             arrival = host.arrivals.first(wait.condition, host.view, wake.claimed)
+            timer = host.arrivals.next_timer(wait.condition, host.view)
+            due = math.inf if timer is None or timer.due is None else timer.due
+            if due <= min(clock.now(), wait.deadline):
+                if arrival and arrival.offset not in times:
+                    events = await host.events(wake.url, arrival.offset - 1, arrival.offset)
+                    times[arrival.offset] = events[0].time if events else -math.inf
+                    continue
+                arrival = arrival if arrival and times[arrival.offset] < due else timer
             if arrival and asking and not _fits(asking, host.view, arrival):
                 _reject(wake, asking, arrival)
             elif arrival is None and clock.now() < wait.deadline:
@@ -109,19 +124,24 @@ async def _until_ready(
                 has_turn_for = []
                 if asking and not asking.was_opened:
                     _ask(wake, asking, wait.condition)
-                await clock.wait(wait.notifier, wait.deadline)
+                await clock.wait(wait.notifier, min(wait.deadline, due))
             elif wake.is_parked:
                 await wake.until_unparked()
             elif _race.get() is scope and has_turn_for != [arrival]:
-                rank = await _take_turn(scope, call, arrival, began_at, wait.deadline)
+                by_time = (None, due) if arrival and arrival is timer else (arrival, wait.deadline)
+                rank = await _take_turn(scope, call, began_at, *by_time)
                 has_turn_for = [arrival]
+            elif timer and arrival is timer:
+                if fired := await _fire(wake, timer):
+                    wake.claimed.add(fired.key)
+                    return fired, rank
             else:
                 if arrival:
                     wake.claimed.add(arrival.key)
                 return arrival, rank
 
 
-async def _take_turn(scope: CallScope, call: Call, arrival: Arrival | None, began_at: int, deadline: float) -> Rank:
+async def _take_turn(scope: CallScope, call: Call, began_at: int, arrival: Arrival | None, deadline: float) -> Rank:
     """Wait until all that ranks before an arrival, or before the deadline, has been delivered. Returns that rank."""
     host = scope.wake.host
     rank = (arrival.offset, 0.0) if arrival else (began_at, deadline)
@@ -133,6 +153,27 @@ async def _take_turn(scope: CallScope, call: Call, arrival: Arrival | None, bega
         rank = max((event.offset for event in events if event.time < deadline), default=began_at), deadline
         await scope.order.take_turn(call, rank)
     return rank
+
+
+async def _fire(wake: Wake, due: Arrival) -> Arrival | None:
+    """Put a due timer's message in the inbox, and return it unless the timer has changed or another wait was quicker.
+
+    The engine fires timers only between wakes, so a `receive` does it for those that it wants.
+    """
+    records: list[Record] = []
+
+    def build(view: View) -> list[Record]:
+        timer, env = Timer.get(view, due.key), wake.env
+        records.clear()
+        if timer and timer.due == due.due:
+            records.extend(schedules.fire(view, due.key, timer, env.clock.now(), env.new_id, wake.id))
+        return records
+
+    await wake.append(build)
+    view, ids = wake.host.view, [record.key for record in records if record.type == InboxItem.TYPE]
+    if ids and ids[0] not in wake.claimed and view.get(InboxItem.TYPE, ids[0]) is not None:
+        return Arrival(view.inserted_at(InboxItem.TYPE, ids[0]), InboxItem.TYPE, ids[0])
+    return None
 
 
 def _result(wake: Wake, condition: WaitCondition, arrival: Arrival | None, entry: Entry, view: View) -> Proposal:
@@ -169,8 +210,6 @@ def _ask(wake: Wake, asking: Asking, condition: WaitCondition) -> None:
         return  # An earlier execution of the wake has asked it.
     question = replace(asking.question, deadline=condition.deadline, run=wake.run_id)
     wake.append(lambda view: [] if view.get(Answer.TYPE, id) else [question.put(view, id)])
-    if asking.on_open:
-        asking.on_open(id)
 
 
 def _withdraw(wake: Wake, asking: Asking, call: Call) -> None:

@@ -84,6 +84,8 @@ class Wake:
         """The errors that failed calls have raised, by identity, each with the path of its call."""
         self.unpatched: set[str] = set()
         """The names for which `ctx.patched` has returned False."""
+        self.missing: set[str] = set()
+        """The entities to which an earlier execution could not send, because they do not exist."""
         self._listeners: dict[Address, dict[OpenWait, None]] = {}
         self._loop = asyncio.get_running_loop()
         self._thread = threading.get_ident()
@@ -148,11 +150,12 @@ class Wake:
     def _pieces(self) -> PieceWriter:
         return PieceWriter(self.url)
 
-    def append(self, build: Callable[[View], list[Record]], then: Callable[[], None] | None = None) -> None:
+    def append(self, build: Callable[[View], list[Record]], then: Callable[[], None] | None = None) -> Awaitable[Any]:
         """Write to the entity's stream outside the journal. The wake neither parks nor ends until that has landed."""
         landed = self._track(self.host.append(build))
         if then:
             landed.add_done_callback(lambda _: then())
+        return landed
 
     def _track(self, write: "asyncio.Future[Any]") -> "asyncio.Future[Any]":
         """The caller gets a future of its own, so that the journal learns of the commit even if the caller is gone."""
