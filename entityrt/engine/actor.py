@@ -13,6 +13,7 @@ from itertools import islice
 from typing import Protocol
 
 from entityrt.clock import Notifier
+from entityrt.engine import deadlocks
 from entityrt.engine.attempts import Execution, attempt
 from entityrt.engine.concurrency import Load, tree_of
 from entityrt.engine.entity_writer import EntityWriter
@@ -22,7 +23,7 @@ from entityrt.engine.subscriptions import Subscriptions
 from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
 from entityrt.entities.model.arrivals import Arrivals
-from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, OpenRun, run_of
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import DamagedStore, RuntimeClosed, StoreError
@@ -91,6 +92,8 @@ class Actor:
         self._unannounced: list[Event] = []
         """Events that the wake's waits have yet to hear of."""
         self._cancelled_runs: set[str] = set()
+        self._new_waiters: list[deadlocks.Waiter] = []
+        """The entity and those of its runs that have begun to wait for others, and may have closed a cycle."""
         self._suspect_wakes = _MAX_AHEAD if lease.orphaned else 0
         """How many wakes to run in quarantine. The last holder died, perhaps this many wakes ahead of the disk."""
         self._has_control_requests = False
@@ -230,6 +233,7 @@ class Actor:
     async def _load(self) -> EntityWriter:
         cached = await self._services.views.open(self.url)
         self._index = WorkIndex(cached.view)
+        self._new_waiters = deadlocks.waiters(cached.view, self.url, OpenRun.all(cached.view))
         self._writer = EntityWriter(self._services, self.lease, cached, self.poke, partial(self._owner.drop, self))
         if not self._closed:
             cached.listener = self._on_events
@@ -283,9 +287,13 @@ class Actor:
                 writer.write_ahead(records)
             return
         for key, request in CancelRequest.all(writer.view).items():
-            records = runs.cancel(writer.view, self.url, request.run, request.reason)
-            records.setdefault(self.url, []).append(CancelRequest.removal(key))
-            writer.write_ahead(records)
+            for records in runs.carry_out(writer.view, self.url, key, request):
+                writer.write_ahead(records)
+            # A search that met the request took this entity for one that would go on.
+            self._new_waiters += deadlocks.waiters(writer.view, self.url, [])
+        while self._new_waiters and not writer.ahead:
+            self._end_turn()
+            await deadlocks.end_cycles(self._services, self._new_waiters.pop())
         # A wake that is under way must find the entity's rows as it left them.
         if writer.ahead or writer.view.size(ActiveWake.TYPE) or writer.view.size(ControlState.TYPE):
             return
@@ -326,6 +334,8 @@ class Actor:
             await self._owner.quarantine.attempt(writer, cause, item, run)
         else:
             await run()
+        if ActiveWake.TYPE in (present := writer.view.collections) or OpenRun.TYPE in present:
+            self._new_waiters += deadlocks.waiters(writer.view, self.url, [run_of(id, item)])
 
     # Following the entity's stream
 
@@ -351,7 +361,9 @@ class Actor:
         elif event.type == ControlState.TYPE:
             self._has_control_requests = True
         elif event.data:
-            self._cancelled_runs.add(CancelRequest.load(event.data).run)
+            self._cancelled_runs.update(
+                runs.runs_to_cancel(self._cached.view, event.key, CancelRequest.load(event.data))
+            )
             self._has_control_requests = True
 
     def _update_indexes(self, view: View) -> None:
@@ -369,6 +381,8 @@ class Actor:
         self.retrying = awaits_retry or any(wait.is_retry for wait in waits)
         self.must_stay = self.retrying or any(wait.in_memory for wait in waits)
         if CancelRequest.TYPE in present or (runs.is_dead(view, self.url) and runs.has_work(view)):
+            return at_once(now)
+        if self._new_waiters and not runs.is_dead(view, self.url):
             return at_once(now)
         if is_stopped:
             return None
@@ -394,4 +408,5 @@ class Actor:
             )
         if is_ready or not active.waits:
             return at_once(now)
-        return min((wait.deadline for wait in active.waits if wait.deadline is not None), default=None)
+        deadlines = (self.arrivals.next_deadline(wait, view) for wait in active.waits)
+        return min((deadline for deadline in deadlines if deadline is not None), default=None)

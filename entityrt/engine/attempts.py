@@ -16,7 +16,7 @@ from entityrt.entities.model import runs
 from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import Entry, Journal
-from entityrt.entities.model.records import ONLY, ActiveWake, InboxItem, Outcome
+from entityrt.entities.model.records import ONLY, ActiveWake, EntityCreated, InboxItem, Outcome
 from entityrt.entities.model.registry import EntityType
 from entityrt.entities.wake.runner import Ending, Parked, WakeRunner
 from entityrt.entities.wake.scope import CallScope, Raised, Returned
@@ -63,6 +63,7 @@ async def attempt(
     loop, type = asyncio.get_running_loop(), actor.type
     began, losses = services.env.clock.now(), 0
     turn: RowTurn | None = None
+    missing: set[str] = set()
     # Parsing a large message, handling it and storing the response each take a while, so others run in between.
     is_large = len(writer.view.get(InboxItem.TYPE, id) or "") > _LARGE_MESSAGE
     if is_large:
@@ -80,12 +81,17 @@ async def attempt(
                 else:
                     journal = Journal()
                 wake = Wake(services.env, host, type, url, id, item, journal, began)
+                host.missing, wake.missing = missing, set(missing)
                 actor.execution = Execution(WakeRunner(wake, Context, actor.poke), host)
                 actor.stop_if_cancelled()
             conflict = await _execute(actor, actor.execution, is_large)
             services.metrics.wakes.observe(loop.time() - started)
             if conflict is None:
                 return
+            if conflict.row.type == EntityCreated.TYPE:  # Run again, so that `send` raises where it was called.
+                missing.add(conflict.row.stream)
+                item = InboxItem.get(writer.view, id) or item
+                continue
             if turn:
                 turn.end()
             losses += 1

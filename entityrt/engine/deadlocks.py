@@ -44,14 +44,14 @@ Requirements = list[list[Waiter]]
 """A waiter can make progress if in each of these lists at least one waiter can."""
 
 
-def suspects(view: View, run_ids: Iterable[str]) -> list[str | None]:
-    """Which of an entity's runs may have closed a cycle by beginning to wait. None stands for the entity."""
+def waiters(view: View, url: str, run_ids: Iterable[str]) -> list[Waiter]:
+    """Those among an entity and some of its runs that could be part of a cycle."""
     active = ActiveWake.get(view)
-    found: list[str | None] = [None] if active and _waits_only_for_runs(active) else []
+    found = [Waiter(url)] if active and _waits_only_for_runs(active) else []
     for id in run_ids:
         run = OpenRun.get(view, id)
         if run and (run.parent_run or view.size(received(id))):  # Otherwise no entity waits for it.
-            found.append(id)
+            found.append(Waiter(url, id))
     return found
 
 
@@ -148,18 +148,18 @@ def _needs(waiter: Waiter, view: View, width: int | None) -> Requirements:
         if all(wait.child_run for wait in active.waits):
             wanted = {wait.child_run for wait in active.waits}
             rows = (row for row in rows if row[0] in wanted)
-        others = _waiters(rows, width)
+        others = _runs_in(rows, width)
         return [others] if others else []
     open_run = OpenRun.get(view, run)
     if open_run is None:
         item = InboxItem.get(view, run)
         return [[Waiter(url)]] if item and item.kind != "child" else []
     run = open_run.joined or run
-    children = [] if run == current else _waiters(view.rows(awaited(run)), width)
+    children = [] if run == current else _runs_in(view.rows(awaited(run)), width)
     return [[Waiter(url)], children] if children else [[Waiter(url)]]
 
 
-def _waiters(rows: Iterable[tuple[str, str]], width: int | None) -> list[Waiter]:
+def _runs_in(rows: Iterable[tuple[str, str]], width: int | None) -> list[Waiter]:
     return [Waiter(from_json(url), run) for run, url in islice(rows, width)]
 
 

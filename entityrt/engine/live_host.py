@@ -36,8 +36,8 @@ from entityrt.engine.view_cache import CachedView
 from entityrt.entities.model import runs
 from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.commits import appends
-from entityrt.entities.model.journal import Entry, StoredEntry
-from entityrt.entities.model.records import ONLY, ActiveWake, DbCreated, FirstWakeDone, Outcome
+from entityrt.entities.model.journal import HANDLER, Entry, StoredEntry
+from entityrt.entities.model.records import ONLY, ActiveWake, DbCreated, EntityCreated, FirstWakeDone, Outcome
 from entityrt.entities.wake.host import Proposal, Proposer
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import DamagedStore, DbNotFound, StoreError
@@ -46,7 +46,7 @@ from entityrt.log.events import Cause, Event, Record, Records
 from entityrt.log.store import pages
 from entityrt.log.writer import CommitResult
 from entityrt.state.schemas import DB, RESERVED
-from entityrt.state.transactions import RowId, records_for
+from entityrt.state.transactions import Conflict, RowId, records_for
 from entityrt.state.views import View
 
 T = TypeVar("T")
@@ -69,6 +69,8 @@ class LiveHost:
         self.turn = turn
         self.origins: dict[str, int] = {}
         """The origin of each stream as the wake first saw it. It changes if the stream is deleted."""
+        self.missing: set[str] = set()
+        """The entities for whose absence the wake has been run again already."""
         self._pins: dict[str, CachedView] = {}
         self._last_events: tuple[tuple[str, int, int], list[Event]] | None = None
 
@@ -228,10 +230,16 @@ class WakeCommit:
             (offset,) = [event.offset for event in result.events[host.url] if event.type == Entry.TYPE]
             resolve(self._future, StoredEntry(offset, self._proposal.entry))
         elif isinstance(result, Refusal):
-            is_missing = result.reason == "missing"
-            resolve(self._future, host.services.env.catalog.not_found(result.stream) if is_missing else Interrupted())
+            resolve(self._future, self._error_for(result))
         else:
             resolve(self._future, result)
+
+    def _error_for(self, refusal: Refusal) -> Exception:
+        if refusal.reason != "missing":
+            return Interrupted()
+        if self._proposal.entry.scope == HANDLER and refusal.stream not in self._host.missing:
+            return Conflict(RowId(refusal.stream, EntityCreated.TYPE, ONLY))
+        return self._host.services.env.catalog.not_found(refusal.stream)
 
 
 def _records(

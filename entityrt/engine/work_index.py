@@ -5,9 +5,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
+from msgspec.structs import replace
+
 from entityrt.entities.model.records import InboxItem, Timer
 from entityrt.entities.model.schedules import fire, first_due
-from msgspec.structs import replace
 from entityrt.log.events import Event, Record
 from entityrt.log.store import CLOCK_TOLERANCE
 from entityrt.state.views import View

@@ -50,7 +50,9 @@ def fire(view: View, key: str, timer: Timer, now: float, new_id: Callable[[], st
         return [replace(timer, since=timer.replaced[0], due=timer.replaced[1], replaced=None).record(key, "update")]
     if timer.recurrence is None:
         return [Timer.removal(key), timer.mail.record(key)]
-    timer = replace(timer, due=next_due(timer.recurrence, now if timer.due is None else timer.due, now), since=now, replaced=None)
+    timer = replace(
+        timer, due=next_due(timer.recurrence, now if timer.due is None else timer.due, now), since=now, replaced=None
+    )
     if timer.raised and timer.raised != handled and view.get(InboxItem.TYPE, timer.raised) is not None:
         return [timer.record(key, "update")]  # The schedule's last message is still in the inbox, and stands for both.
     id = new_id()
