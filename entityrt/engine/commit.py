@@ -1,5 +1,6 @@
 """The engine's side of group commit: the views that a batch is planned on, and what happens once it is stored."""
 
+import asyncio
 from collections.abc import Callable, Collection, Mapping, Sequence
 from time import perf_counter
 from typing import Protocol
@@ -11,6 +12,14 @@ from entityrt.log.commits import Commit, Committed, Refusal
 from entityrt.log.events import Event, Records
 from entityrt.log.store import Streams
 from entityrt.state.views import View
+
+LARGE_COMMIT = 2000
+"""Writes or streams from which a commit is prepared in stages, so that it does not hold the event loop for long."""
+
+
+async def between_stages() -> None:
+    """Let the event loop take a few turns. With only one, a task that a timer has woken would not get to run."""
+    await asyncio.sleep(0.002)
 
 
 class Draft:
@@ -71,6 +80,8 @@ class Committer:
         await self._cache.latest(streams)
 
     async def write(self, commits: Sequence[Commit]) -> Sequence[Committed | Refusal]:
+        if sum([len(commit.appends) for commit in commits]) > LARGE_COMMIT:
+            await between_stages()
         self._scheduler.request_leases(commits)
         written: dict[str, list[Event]] = {}
         last: Records = {}

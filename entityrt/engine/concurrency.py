@@ -16,6 +16,7 @@ from typing import Generic, TypeVar
 
 from entityrt.clock import Notifier
 from entityrt.entities.model.registry import EntityType
+from entityrt.log.commits import Append
 
 T = TypeVar("T")
 
@@ -178,13 +179,15 @@ class ClaimOrder:
     def __init__(self) -> None:
         self._ranks: OrderedDict[tuple[str, str], tuple[int, float]] = OrderedDict()
 
-    def delay(self, type: str, tree: str, time: float) -> float:
-        """How much later than at once the tree's next entity of a type is due. `time` is the event loop's."""
+    def spread(self, key: tuple[str, str], appends: list[Append], time: float) -> None:
+        """Space out the due times of a type's entities in a tree. They all stay in the past. `time` is the loop's."""
         while self._ranks and next(iter(self._ranks.values()))[1] < time - _RANKS_KEPT:
             self._ranks.popitem(last=False)
-        rank, _ = self._ranks.pop((type, tree), (0, time))
-        self._ranks[type, tree] = rank + 1, time
-        return rank * CLAIM_SPACING
+        first, _ = self._ranks.pop(key, (0, time))
+        self._ranks[key] = first + len(appends), time
+        for rank, append in enumerate(appends, first):
+            if append.due is not None and append.due < 0:  # Otherwise it is a timer's, which comes last anyway.
+                append.due += rank * CLAIM_SPACING
 
     def reset(self, types: Collection[str]) -> None:
         """Forget the counts of types that have no entity left to claim."""
@@ -227,14 +230,18 @@ class Load:
         surplus = min(self.busy[type] - len(self._busy_trees[type]), max(self.slots[type].limit // 4, 4))
         return min(self._room(type) + surplus, _SHARED_QUOTA) if surplus else 0
 
-    def has_work_of(self, type: str, tree: str) -> bool:
-        return tree in self._busy_trees[type]
+    def quota_in_commit(self, type: str, tree: str, *, is_first: bool) -> int:
+        """How many entities to claim with the batch that gives them work, if this is the tree's first in it or not."""
+        quota = 0 if type in self.backlogged else self.quota(type)
+        return (
+            max(quota, self.quota_for_other_trees(type)) if is_first and tree not in self._busy_trees[type] else quota
+        )
 
     def is_full(self, type: str, tree: str) -> bool:
         """Whether another node would get the work of one more entity done sooner."""
         if type not in self.shared or self._room(type) > 0:
             return False
-        return self.has_work_of(type, tree) or self.quota_for_other_trees(type) <= 0
+        return tree in self._busy_trees[type] or self.quota_for_other_trees(type) <= 0
 
     def is_contended(self, type: str) -> bool:
         """Whether holding one entity of the type may keep another from running."""

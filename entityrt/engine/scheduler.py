@@ -20,7 +20,7 @@ from entityrt.entities.model.registry import EntityType
 from entityrt.entities.model.urls import type_of
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import StoreError
-from entityrt.log.commits import Commit, Committed, Lease, at_once
+from entityrt.log.commits import Append, Commit, Committed, Lease, at_once
 from entityrt.log.store import CLOCK_TOLERANCE, Rest
 from entityrt.logs import warn
 
@@ -153,23 +153,22 @@ class Scheduler:
     def request_leases(self, commits: Sequence[Commit]) -> None:
         if self.stopping:
             return
-        load, time = self.load, self._time()
         taken: Counter[str] = Counter()
-        trees: set[tuple[str, str]] = set()
+        left: dict[tuple[str, str], list[Append]] = {}
         for commit in commits:
             for url, append in commit.appends.items():
                 if append.due is None or append.due > commit.time or url in self._actors:
                     continue
-                kind, tree = append.kind or "", tree_of(url)
-                if kind in self._types:
-                    quota = 0 if kind in load.backlogged else load.quota(kind)
-                    if (kind, tree) not in trees and not load.has_work_of(kind, tree):
-                        quota = max(quota, load.quota_for_other_trees(kind))
-                    trees.add((kind, tree))
-                    append.claim = taken[kind] < quota
+                kind, tree = key = append.kind or "", tree_of(url)
+                if kind in self._types and not left.get(key):
+                    append.claim = taken[kind] < self.load.quota_in_commit(kind, tree, is_first=key not in left)
                     taken[kind] += append.claim
-                if not append.claim and commit.cause and tree != url and append.due == at_once(commit.time):
-                    append.due += self._claim_order.delay(kind, tree, time)
+                unclaimed = left.setdefault(key, [])
+                if not append.claim and commit.cause and tree != url:
+                    unclaimed.append(append)
+        for key, appends in left.items():
+            if appends:
+                self._claim_order.spread(key, appends, self._time())
 
     def on_commit(self, commit: Commit, result: Committed) -> None:
         for lease in result.leases:
@@ -177,7 +176,7 @@ class Scheduler:
         if result.woke_watchers:
             self.request_claim()
         for url, append in commit.appends.items():
-            if append.due is not None and url not in self._actors:
+            if append.due is not None and append.due < self._claim_at and url not in self._actors:
                 self.request_claim(append.due)
 
     def request_resync(self) -> None:

@@ -177,13 +177,12 @@ class Writer(Generic[D]):
         draft = self._target.draft()
         planned: list[Commit | Exception] = []
         for pending in batch:
+            if planned and isinstance(planned[-1], Commit):
+                draft.stage(planned[-1])
             try:
-                commit = pending.plan(draft)
+                planned.append(pending.plan(draft))
             except Exception as error:
                 planned.append(error)
-            else:
-                draft.stage(commit)
-                planned.append(commit)
         return planned
 
     async def _requeue(self, again: list[PendingCommit[D]], stale: set[str]) -> None:

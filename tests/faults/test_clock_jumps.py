@@ -63,3 +63,34 @@ async def test_a_clock_that_goes_back_does_not_stretch_the_pause_before_a_retry(
     clock.jump_to(clock.now() - DAY)
     await runtime.idle()
     assert await notes(runtime, "/flaky/a") == ["done"]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("schedule", [{"every": 60}, {"cron": "* * * * *"}, {"after": 60}, "send"])
+async def test_what_was_set_by_a_wrong_clock_goes_on_once_it_is_put_right(registry, start, clock, schedule, restart):
+    @registry.define("bell", state=Tally)
+    async def bell(ctx):
+        note(ctx, "rang")
+        if schedule == "send":
+            ctx.send(ctx.entity_url, None, after=60)
+        else:
+            ctx.schedule("ring", **schedule)
+
+    began = clock.now()
+
+    async def put_right(runtime):
+        for seconds in (5, 65, 125, 185):
+            clock.jump_to(began + seconds)
+            await runtime.idle()
+        assert len(await notes(runtime, "/bell/a")) == 2 + 3
+
+    async with start(clock=clock) as runtime:
+        await runtime.call("/bell/a")
+        clock.jump_to(began + 365 * DAY)
+        await runtime.idle()
+        if not restart:
+            await put_right(runtime)
+    if restart:
+        clock.jump_to(began)
+        async with start(clock=clock) as runtime:
+            await put_right(runtime)
