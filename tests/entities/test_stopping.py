@@ -191,3 +191,31 @@ async def test_the_event_loops_own_task_factory_is_used_and_put_back(registry, s
             assert (loop.get_task_factory(), "echo" in made) == (factory, True)
     finally:
         loop.set_task_factory(None)
+
+
+@pytest.mark.parametrize("library", ["asyncio", "anyio"])
+async def test_a_step_that_the_handlers_own_timeout_cancelled_runs_again_in_the_next_attempt(registry, start, library):
+    bodies = []
+
+    async def slow_at_first():
+        bodies.append("slow")
+        await asyncio.sleep(3600 if len(bodies) == 1 else 0)
+
+    @registry.define("job", retry=AT_ONCE)
+    async def job(ctx):
+        await ctx.commit()
+        limit = 3600 if bodies else 0.2
+        try:
+            if library == "asyncio":
+                async with asyncio.timeout(limit):
+                    await ctx.step("slow", slow_at_first)
+            else:
+                with anyio.fail_after(limit):
+                    await ctx.step("slow", slow_at_first)
+            return await ctx.step("then", echo, "done")
+        finally:
+            await ctx.step("release", lambda: bodies.append("release"))
+
+    async with start() as runtime:
+        assert await runtime.call("/job/a") == "done"
+    assert bodies.count("release") == 1

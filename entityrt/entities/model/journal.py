@@ -190,19 +190,23 @@ class ScopeJournal:
     def forget(self, step: str) -> None:
         """Remove a failure's delivery, and make loose all the starts that may have followed from it.
 
+        A step that a timeout cancelled has no delivery, so for it that is all that came after its start.
+
         A task that was waiting for another step at the time did not see the failure, so its later starts stay. That
         holds only once its step was delivered. Before that, it can start a call only because it was cancelled.
         """
-        at = next(
-            (i for i, move in enumerate(self.moves) if isinstance(move, RecordedRead) and move.step == step), None
-        )
-        if at is None:
+        places = [at + isinstance(move, Entry) for at, move in enumerate(self.moves) if move.step == step]
+        if not places:
             return
-        delivered = {move.step for move in self.moves[: at + 1] if isinstance(move, RecordedRead)}
+        at = places[-1]
+        delivered = {move.step for move in self.moves[:at] if isinstance(move, RecordedRead)}
         busy = {
             start.step if start.branch == NEW_TASK else start.branch: start.step
             for start in self.moves[:at]
-            if isinstance(start, Entry) and start.step not in delivered and start.branch != MAIN_TASK
+            if isinstance(start, Entry)
+            and start.branch != MAIN_TASK
+            and start.step not in delivered
+            and start.step != step
         }
         dropped = {step}
         kept = self.moves[:at]
@@ -281,5 +285,6 @@ class Journal:
         for name, calls in entry.patches.items():
             self.patches.setdefault((entry.scope, name), calls)
         for step in entry.forget:
-            self.results.pop(step, None)
-            self.scopes[scope_of(step)].forget(step)
+            if step in self.results and self.results[step].entry.error:
+                del self.results[step]
+            self.scopes.get(scope_of(step), ScopeJournal()).forget(step)

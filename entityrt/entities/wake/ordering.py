@@ -135,7 +135,9 @@ class CallOrder:
                 self._finish(call, result)
                 await call.signal
             return result
-        except asyncio.CancelledError:
+        except asyncio.CancelledError as cancellation:
+            if call.step:
+                self._wake.attribute(cancellation, call.step)
             if on_cancel:
                 on_cancel(call)
             raise

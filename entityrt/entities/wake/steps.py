@@ -160,7 +160,7 @@ async def step(
             fatal=failure.fatal,
             error_classes=failure.classes,
         )
-        scope.wake.raised[id(error)] = (error, result.entry.scope)
+        scope.wake.attribute(error, result.entry.scope)
         raise error
     return result_type.load(result.entry.value)
 
@@ -275,5 +275,5 @@ async def atomic(parent: CallScope, fn: Callable[[], Any], returns: Any) -> Any:
         views = {name: (await wake.host.views_at(name, [offset]))[offset] for name, offset in reads.items()}
         propose(entry.scope, lambda stream: views.get(stream, View()))
     error = raised or ReplayDiverged(f"`atomic` is recorded as raising {entry.error}, but now it returns.")
-    wake.raised[id(error)] = (error, entry.scope)
+    wake.attribute(error, entry.scope)
     raise error

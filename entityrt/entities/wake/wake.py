@@ -24,6 +24,8 @@ from entityrt.log.events import Event, Record
 from entityrt.state.transactions import Write
 from entityrt.state.views import View
 
+_RAISED_BY = "_entityrt_raised_by"
+
 
 @dataclass(eq=False, slots=True)
 class OpenWait:
@@ -80,8 +82,6 @@ class Wake:
         self.waits: dict[OpenWait, None] = {}
         self.claimed = {id}
         """The keys of the arrivals that waits are about to take, and of the inbox item that began this wake."""
-        self.raised: dict[int, tuple[BaseException, str]] = {}
-        """The errors that failed calls have raised, by identity, each with the path of its call."""
         self.unpatched: set[str] = set()
         """The names for which `ctx.patched` has returned False."""
         self.missing: set[str] = set()
@@ -172,10 +172,14 @@ class Wake:
         write.add_done_callback(landed)
         return verdict
 
+    def attribute(self, error: BaseException, step: str) -> None:
+        """Note on an error that a call raised it, because the call failed or was cancelled."""
+        vars(error)[_RAISED_BY] = self.seed, step
+
     def escaped(self, error: BaseException, scope: str) -> tuple[str, ...]:
-        """The scope's failed calls whose error this one is, contains, or was raised `from`."""
-        steps = (self.raised[id(part)][1] for part in _parts(error, set()) if id(part) in self.raised)
-        return tuple(dict.fromkeys(step for step in steps if scope_of(step) == scope))
+        """The scope's calls whose error this one is, contains, or was raised `from`."""
+        calls = (vars(part).get(_RAISED_BY, (None, "")) for part in _parts(error, set()))
+        return tuple(dict.fromkeys(step for seed, step in calls if seed == self.seed and scope_of(step) == scope))
 
     # Waiting
 
@@ -232,5 +236,7 @@ def _parts(error: BaseException | None, seen: set[int]) -> Iterator[BaseExceptio
         return
     seen.add(id(error))
     yield error
-    for inner in (*(error.exceptions if isinstance(error, BaseExceptionGroup) else ()), error.__cause__):
+    # `anyio.fail_after` does not raise its error `from` the cancellation, as `asyncio.timeout` does.
+    cause = error.__cause__ or (error.__context__ if isinstance(error.__context__, asyncio.CancelledError) else None)
+    for inner in (*(error.exceptions if isinstance(error, BaseExceptionGroup) else ()), cause):
         yield from _parts(inner, seen)
