@@ -6,6 +6,7 @@ import sys
 import time
 
 from tests.simulation.loop import fix_hash_order
+from tests.simulation.programs import SHARE_OF_SEEDS
 from tests.simulation.world import simulate
 
 
@@ -13,6 +14,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description="Run seeded simulations.")
     parser.add_argument("--seeds", type=int, help="how many to run (default: until interrupted, or one with --seed)")
     parser.add_argument("--seed", type=int, help="the first seed (default: 0)")
+    parser.add_argument("--only", nargs="+", choices=SHARE_OF_SEEDS, metavar="FEATURE", help="use just these features")
     parser.add_argument("--log", action="store_true", help="print every event and warning")
     options = parser.parse_args()
     count = options.seeds or (None if options.seed is None else 1)
@@ -20,7 +22,7 @@ def main():
     started, seeds, events, failed = time.process_time(), 0, 0, []
     try:
         for seed in itertools.islice(itertools.count(options.seed or 0), count):
-            report = simulate(seed)
+            report = simulate(seed, features=options.only)
             seeds, events = seeds + 1, events + sum(map(len, report.log.values()))
             if options.log:
                 print_log(report)
@@ -35,7 +37,8 @@ def main():
     cost = 1000 * (time.process_time() - started) / max(seeds, 1)
     print(f"{seeds:,} seeds, {events:,} events, {cost:.0f} ms of CPU a seed, {len(failed)} failed", *failed[:50])
     if failed:
-        print(f"To see one again: python -m tests.simulation --seed {failed[0]} --log")
+        only = ["--only", *options.only] if options.only else []
+        print(f"To see one again: python -m tests.simulation --seed {failed[0]} --log", *only)
     return bool(failed)
 
 

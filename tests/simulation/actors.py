@@ -276,6 +276,17 @@ class Performer:
         await self.mark(op)
         await self.ctx.commit()
 
+    async def patch(self, op):
+        """Version 1 of the code makes one step here, and version 2 another."""
+        branch = "new" if self.outside.version == 2 and self.ctx.patched(op["name"]) else "old"
+
+        async def body(id):
+            self.outside.body_runs(self.ctx.entity_url, f"{branch} {id}", self.last_mark, self.ctx.idempotency_key)
+            self.ctx.state.marks.upsert({"key": f"{branch} {id}"})
+
+        await self.ctx.step(branch, body, op["id"])
+        await self.mark(op)
+
     async def agent(self, op):
         from tests.simulation import agent
 

@@ -1,4 +1,7 @@
-"""Proof that the simulation can fail: `python -m tests.simulation.bugs` plants bugs, one at a time, and hunts each."""
+"""Proof that the simulation can fail: `python -m tests.simulation.bugs` plants bugs, one at a time, and hunts each.
+
+Words on the command line choose the bugs whose names have them all.
+"""
 
 import sys
 from contextlib import suppress
@@ -10,11 +13,16 @@ from unittest.mock import patch
 from msgspec.structs import replace
 
 from entityrt import Context, EntityRTError
+from entityrt.agents import approvals
+from entityrt.engine import entity_writer
 from entityrt.engine.callers import Callers
 from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
-from entityrt.entities.model.records import InboxItem
+from entityrt.entities.model.arrivals import Arrival, Arrivals
+from entityrt.entities.model.records import Answer, InboxItem, OpenQuestion
+from entityrt.entities.wake import waits
 from entityrt.entities.wake.ordering import CallOrder
+from entityrt.entities.wake.wake import Wake
 from entityrt.log import commits
 from entityrt.state import snapshots, transactions
 from tests.simulation.loop import fix_hash_order
@@ -32,6 +40,8 @@ class Bug(NamedTuple):
     """Stands in for the attribute, and is given the sound one first."""
     faults: list[str]
     """Those that bring it out. Leaving out the others only shortens the hunt."""
+    features: list[str] | None = None
+    """Likewise, the operations and other features that bring it out."""
 
     def planted(self):
         sound = getattr(self.owner, self.attribute)
@@ -66,6 +76,28 @@ def without_marks(pack, view):
     return pack(replace(view, collections={type: rows for type, rows in view.collections.items() if type != MARK}))
 
 
+def share_ids(init, wake, *args):
+    init(wake, *args)
+    wake.seed = wake.id
+
+
+def take_any_answer(first, arrivals, wait, view, claimed):
+    answers = [key for key, _ in view.rows(Answer.TYPE) if key not in claimed] if wait.question else []
+    return Arrival(view.offset, Answer.TYPE, answers[0]) if answers else first(arrivals, wait, view, claimed)
+
+
+def name_by_call_id(_, kind, call):
+    return f"{kind}:{call.tool_name}:{call.tool_call_id}"
+
+
+def leave_questions(remove, *args):
+    return [record for record in remove(*args) if record.type != OpenQuestion.TYPE]
+
+
+async def take_out_of_turn(_, scope, call, arrival, began_at, deadline):
+    return (arrival.offset, 0.0) if arrival else (began_at, deadline)
+
+
 BUGS = [
     Bug("acknowledge before the commit", Callers, "send", acknowledge_early, []),
     Bug("drop the fence", commits, "_refuse", lambda sound, c, *args: sound(replace(c, lease=None), *args), ["stall"]),
@@ -76,12 +108,19 @@ BUGS = [
     Bug("take messages out of order", WorkIndex, "next_item", take_the_newest, []),
     Bug("leave rows out of a snapshot", snapshots, "pack", without_marks, ["restart"]),
     Bug("read the wall clock", Context, "now", lambda _, ctx: datetime.now(UTC), []),
+    Bug("draw ids from the wake's id alone", Wake, "__init__", share_ids, [], ["shop"]),
+    Bug("give an answer to another question", Arrivals, "first", take_any_answer, [], ["question", "parallel"]),
+    Bug("name an approval by its call id", approvals, "_question_name", name_by_call_id, [], ["agent"]),
+    Bug("let a loser take its message", waits, "_take_turn", take_out_of_turn, [], ["race", "parallel"]),
+    Bug("close a question over its answer", entity_writer, "yield_to_answers", lambda *_: None, ["lag"], ["question"]),
+    Bug("leave a question open", runs, "_remove_item", leave_questions, [], ["question", "parallel", "doom"]),
+    Bug("always take a patch", Context, "patched", lambda *_: True, [], ["patch", "question", "rollout"]),
 ]
 
 
 def hunt(bug):
     """The first seed that breaks a promise with the bug and none without it, and what it says."""
-    run = partial(simulate, faults=bug.faults)
+    run = partial(simulate, faults=bug.faults, features=bug.features)
     for seed in range(MAX_SEEDS):
         with bug.planted():
             violations = run(seed).violations
@@ -92,7 +131,7 @@ def hunt(bug):
 
 def main():
     missed = 0
-    for bug in BUGS:
+    for bug in (bug for bug in BUGS if all(word in bug.name for word in sys.argv[1:])):
         print(f"{bug.name}: {(catch := hunt(bug)) or 'MISSED'}", flush=True)
         missed += catch is None
     return missed

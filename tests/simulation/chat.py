@@ -40,7 +40,7 @@ class Chatter:
     def __init__(self, random, clients, notes):
         self._clients = clients
         self._notes = notes
-        count = random.randint(2, 3) if random.random() < 0.06 and not notes.erases else 0
+        count = random.randint(2, 3) if "chat" in notes.features and not notes.erases else 0
         self._requests = {f"r{n}": random.choice(SESSIONS) for n in range(count)}
 
     def work(self):

@@ -28,6 +28,8 @@ class Node:
     def __init__(self, cluster):
         self._cluster = cluster
         self.clock = WallClock()
+        self.version = 2
+        """The version of the code that its next process runs."""
         self.runtime = None
         self.store = None
         self._leave = asyncio.Event()
@@ -54,7 +56,7 @@ class Node:
             idle_timeout=random.choice([0.01, 30]),
             grace=random.choice([0, 0.02, 3]),
             lease=cluster.lease,
-            settings={"outside": cluster.outside(self.store)},
+            settings={"outside": cluster.outside(self.store, self.version)},
             clock=self.clock,
             random=Random(random.random()),
         )

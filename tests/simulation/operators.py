@@ -14,7 +14,7 @@ class Operator:
         self._disk = disk
         self._clients = clients
         self._notes = notes
-        self._orders = random.choices(ORDERS, k=random.randint(1, 3)) if random.random() < 0.2 else []
+        self._orders = random.choices(ORDERS, k=random.randint(1, 3)) if "operator" in notes.features else []
         notes.orders_given = set(self._orders)
 
     async def work(self):

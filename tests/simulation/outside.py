@@ -1,6 +1,7 @@
 """The world beyond the store, as handlers on one node reach it. It judges what it is shown at once."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 MARK = "state:marks"
@@ -10,6 +11,8 @@ MARK = "state:marks"
 class Notes:
     """What was seen outside the log, on any node."""
 
+    features: Collection[str]
+    """Those of `programs.SHARE_OF_SEEDS` that this seed has."""
     violations: list[str] = field(default_factory=list)
     acknowledged: set[str] = field(default_factory=set)
     orders: list[list[str]] = field(default_factory=list)
@@ -45,11 +48,13 @@ class Notes:
 
 
 class Outside:
-    def __init__(self, notes, disk, store):
+    def __init__(self, notes, disk, store, version):
         self._notes = notes
         self._disk = disk
         self._store = store
         self.require = notes.require
+        self.version = version
+        """That of the code which this process runs."""
 
     def body_runs(self, url, step, preceding_mark, key):
         if self._store.crashed.is_set():

@@ -40,9 +40,11 @@ WEIGHTS = {
     "hang": 1,
     "give_up": 1,
     "agent": 4,
+    "patch": 3,
 }
-_SHARE_OF_SEEDS = {"mark": 1, "agent": 0.02}
-"""How many seeds use an operation, if not about half. An agent costs as much as a whole seed."""
+SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.02, "patch": 0.3, "rollout": 0.3}
+SHARE_OF_SEEDS |= {"operator": 0.2, "shop": 0.06, "chat": 0.05}
+"""The features that a seed may have: operations, and other kinds of work. Those that cost much are rare."""
 _NESTING = {"send", "timer", "schedule", "child", "ask", "errand", "step", "parallel", "call", "stagger", "hang"}
 _ENTRANTS = ("nap", "question", "wait", "receive", "receive", "work")
 _STYLES = ("gather", "asyncio", "anyio")
@@ -62,10 +64,10 @@ class Place(NamedTuple):
 class Author:
     """Each seed uses its own subset of the operations, which finds more than using all of them always."""
 
-    def __init__(self, random):
+    def __init__(self, random, features):
         self._random = random
         self._ids = (f"n{n}" for n in itertools.count())
-        self._weights = {name: n for name, n in WEIGHTS.items() if random.random() < _SHARE_OF_SEEDS.get(name, 0.5)}
+        self._weights = {name: n for name, n in WEIGHTS.items() if name == "mark" or name in features}
         self._actors = ACTORS[: random.randint(1, len(ACTORS))]
         self._rows = ROWS[: random.randint(1, len(ROWS))]
         self._budget = 0
@@ -149,6 +151,8 @@ class Author:
                 return {
                     "turns": [[{"id": next(self._ids), "is_right": random.random() < 0.5} for _ in t] for t in turns]
                 }
+            case "patch":
+                return {"name": random.choice(["shared", next(self._ids)])}
             case "nap" | "work":
                 return {"seconds": self._pause()}
             case "sleep" | "audit":

@@ -43,7 +43,7 @@ class Shopper:
         self._disk = disk
         self._persist = clients.persist
         self._notes = notes
-        self._orders = random.randint(2, 3) if random.random() < 0.06 else 0
+        self._orders = random.randint(2, 3) if "shop" in notes.features else 0
 
     async def work(self):
         for number in range(self._orders):

@@ -23,7 +23,7 @@ from tests.simulation.disk import Disk
 from tests.simulation.operators import Operator
 from tests.simulation.outside import Notes, Outside
 from tests.simulation.people import People
-from tests.simulation.programs import DBS, Author
+from tests.simulation.programs import DBS, SHARE_OF_SEEDS, Author
 from tests.simulation.shop import Shopper
 from tests.simulation.wait_checks import WaitAudit
 
@@ -42,9 +42,10 @@ class Report(NamedTuple):
         return hashlib.sha256(repr(self.log).encode()).hexdigest()[:16]
 
 
-def simulate(seed, faults=None):
-    """Unless `faults` names some of `cluster.FAULTS`, the seed chooses them too."""
-    random, notes, log = Random(seed), Notes(), {}
+def simulate(seed, faults=None, features=None):
+    """The seed chooses among `cluster.FAULTS` and `programs.SHARE_OF_SEEDS` too, unless some are named."""
+    random, log = Random(seed), {}
+    notes = Notes(features or [name for name, share in SHARE_OF_SEEDS.items() if random.random() < share])
 
     async def main():
         asyncio.get_running_loop().set_exception_handler(lambda _, what: notes.violations.append(_describe(what)))
@@ -85,7 +86,7 @@ class World:
         self._random = random
         self._notes = notes
         self.disk = Disk(random)
-        self._cluster = Cluster(random, self.disk, lambda store: Outside(notes, self.disk, store))
+        self._cluster = Cluster(random, self.disk, partial(Outside, notes, self.disk))
         if faults is not None:
             self._cluster.faults = faults
         notes.sets_clocks = "set a clock" in self._cluster.faults
@@ -124,7 +125,7 @@ class World:
             self._cluster.stop()
 
     def _start_clients(self):
-        random, author = self._random, Author(self._random)
+        random, author = self._random, Author(self._random, self._notes.features)
         senders = [[author.request() for _ in range(random.randint(1, 2))] for _ in range(random.randint(1, 3))]
         work = [*map(self._clients.send_all, senders), *self._chatter.work()]
         work += [self._clients.browse(), self._clients.pause_and_resume(), self._operator.work(), self._shopper.work()]
