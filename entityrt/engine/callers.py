@@ -13,7 +13,7 @@ from entityrt.engine.services import Services
 from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, Outcome, Timer, digest
+from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, OpenQuestion, Outcome, Timer, digest
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import (
     DamagedStore,
@@ -97,15 +97,25 @@ class Callers:
         if not cached.view.exists:
             await self._services.writer.commit(plan)
 
-    async def post(self, url: str, records: list[Record], *, must_exist: bool) -> int | None:
-        """Append to an entity's stream. Returns its new head, or None if the first record's mark is already there."""
+    async def post(
+        self, url: str, records: list[Record], *, must_exist: bool, closing_for: Sequence[str] = ()
+    ) -> int | None:
+        """Append to an entity's stream. Returns its new head, or None if the first record's mark is already there.
+
+        The same commit closes the questions that the runs in `closing_for` have open at that moment.
+        """
         env = self._services.env
+        cached = await self._services.views.open(url) if closing_for else None
 
         def plan(draft: Draft) -> Commit:
             if records[0].type == InboxItem.TYPE:
                 self._require_room(url, draft)
             now = env.clock.now()
             parts = appends({url: records}, now)
+            if cached:
+                view = draft.view(cached.stream)
+                if ids := [id for id, asked in OpenQuestion.all(view).items() if asked.run in closing_for]:
+                    parts[url].records, parts[url].expected = [*records, *map(OpenQuestion.removal, ids)], view.offset
             parts[url].must_exist, parts[url].barred_by = must_exist, ControlState.KILLED
             return Commit(parts, now)
 

@@ -17,7 +17,7 @@ from entityrt.engine.services import Services
 from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.loading import maker_of
-from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, OpenQuestion, digest
+from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, digest
 from entityrt.entities.model.urls import is_url, parent_of
 from entityrt.errors import DbNotFound, EntityNotFound
 from entityrt.log.commits import Append, Commit, Refusal
@@ -42,10 +42,7 @@ class Control:
             new_id = self._services.env.new_id  # A run may be cancelled twice, so its id cannot be the row's key.
             requests = [CancelRequest("cancel", run, "an operator cancelled it").record(new_id()) for run in chosen]
             # Their questions close now, so that none is answered while no node has acted on the request.
-            requests += [
-                OpenQuestion.removal(id) for id, asked in OpenQuestion.all(view).items() if asked.run in chosen
-            ]
-            await self._callers.post(url, requests, must_exist=True)
+            await self._callers.post(url, requests, must_exist=True, closing_for=chosen)
         return chosen
 
     async def pause(self, url: str) -> None:

@@ -7,7 +7,7 @@ import pytest
 from entityrt import Fatal, RunFailed
 from entityrt.entities.model.records import Answer, OpenQuestion
 from entityrt.testing import VirtualClock
-from tests.parts import Gate
+from tests.parts import ONCE, Gate, Tally, note
 
 DESK = "/desk/a"
 
@@ -93,3 +93,49 @@ async def test_a_wake_that_failed_before_a_slow_branch_came_to_its_step_replays_
             await runtime.call(DESK)
         is_slow = False
         assert (await runtime.replay(DESK)).differences == []
+
+
+async def test_a_cancel_that_crosses_an_answer_closes_the_question_once(registry, start, monkeypatch):
+    @registry.define("desk")
+    async def desk(ctx):
+        return await ctx.question("Sure?")
+
+    async with start() as worker:
+        run = await worker.send(DESK)
+        await worker.idle()
+    async with start(work=False) as operator, start(work=False) as person:
+        (question,) = await person.questions()
+        gate = hold_commits(operator, monkeypatch)
+        cancelling = asyncio.create_task(operator.cancel(DESK, run))
+        await gate.reached()
+        await person.answer(DESK, question.id, True)
+        gate.open()
+        assert await cancelling == [run]
+        ops = [event.op async for event in person.events(DESK) if event.type == OpenQuestion.TYPE]
+    assert ops == ["insert", "delete"]
+
+
+@pytest.mark.parametrize(("reads", "ending"), [(False, "cancelled"), (True, "was deleted, and its history")])
+async def test_a_parent_recovers_after_its_child_was_deleted_unless_it_had_read_the_childs_state(
+    registry, start, reads, ending
+):
+    @registry.define("clerk", state=Tally)
+    async def clerk(ctx):
+        note(ctx, "begun")
+        await ctx.wait_for("never")
+
+    @registry.define("desk", retry=ONCE)
+    async def desk(ctx):
+        child = await ctx.spawn("clerk", "c", initial_message="go")
+        await ctx.commit()
+        if reads:
+            len(child.state.notes)
+        await child.response()
+
+    async with start() as runtime:
+        run = await runtime.send(DESK)
+        await runtime.idle()
+    async with start() as runtime:
+        await runtime.delete(f"{DESK}/clerk/c")
+        with pytest.raises(RunFailed, match=ending):
+            await runtime.response(DESK, run)

@@ -195,6 +195,8 @@ class Audit:
                 yield f"{id} completed without {op['op']} {op['id']}"
             elif op["op"] in ("child", "ask", "errand", "call") and (child := self.by_id.get(op["message"]["id"])):
                 report = self.marks.get(f"report of {op['message']['id']}")
+                if op["op"] == "errand" and child.status != "completed":
+                    continue  # Only its response says which errand a report is about.
                 statuses = [child.status or "cancelled", *(("WaitTimeout", "Deadlock") if op["op"] == "call" else ())]
                 if report is None or report.txid > outcome.txid or report.value["status"] not in statuses:
                     yield f"{id} completed without the right report of its child {op['message']['id']}"

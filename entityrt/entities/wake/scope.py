@@ -17,11 +17,12 @@ from msgspec import Struct
 
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import HANDLER, OWN, RecordedRead, ScopeJournal
+from entityrt.entities.model.urls import parent_of
 from entityrt.entities.wake.ordering import CallOrder
 from entityrt.entities.wake.snapshot import ScopeSnapshot
 from entityrt.entities.wake.tasks import Interrupted, ScopeTasks, tracking_tasks
 from entityrt.entities.wake.wake import Wake
-from entityrt.errors import ReplayDiverged, WakeEnded
+from entityrt.errors import HistoryGone, ReplayDiverged, WakeEnded
 from entityrt.state.transactions import Conflict, Transaction
 from entityrt.state.views import View
 
@@ -70,6 +71,8 @@ class CallScope:
         """By child, the runs that this scope has started and `response` has not taken."""
         self.is_loading = False
         """Whether it is reading the views that its recovery needs."""
+        self._gone: dict[tuple[str, int], HistoryGone] = {}
+        """The recorded views of children that have been deleted since, by stream and offset."""
         self._order: CallOrder | None = None
         self._ending: ScopeEnding = Interrupted()
         if parent is None:
@@ -121,7 +124,11 @@ class CallScope:
 
     def transaction_for(self, stream: str) -> Transaction:
         """The running code's transaction, for a handle on a stream."""
-        return self.active().snapshot.transaction_for(stream)
+        scope = self.active()
+        transaction = scope.snapshot.transaction_for(stream)
+        if scope._gone and (gone := scope._gone.get((stream, scope.snapshot.offsets[stream]))):
+            raise gone
+        return transaction
 
     async def open(self, stream: str, *, observe: bool = True) -> None:
         """Add a stream to the snapshot. One that is not observed is a child's, or is only checked for existence."""
@@ -243,8 +250,20 @@ class CallScope:
         return {
             (name, offset): view
             for name, offsets in wanted.items()
-            for offset, view in (await wake.host.views_at(name or wake.url, offsets)).items()
+            for offset, view in (await self._views_at(name or wake.url, offsets)).items()
         }
+
+    async def _views_at(self, stream: str, offsets: set[int]) -> dict[int, View]:
+        """A child's views are recorded whether or not the code reads them, so only a read fails if it was deleted."""
+        try:
+            return await self.wake.host.views_at(stream, offsets)
+        except HistoryGone as gone:
+            if parent_of(stream) != self.url:
+                raise
+            if len(offsets) > 1:
+                return {at: (await self._views_at(stream, {at}))[at] for at in sorted(offsets)}
+            self._gone |= {(stream, at): gone for at in offsets}
+            return {at: View(at) for at in offsets}
 
     @contextmanager
     def on_newest(self, newest: Callable[[str], View]) -> Iterator[None]:
