@@ -53,7 +53,8 @@ if TYPE_CHECKING:
     from entityrt.history.errors import CopyFailed, WakeNotFound
     from entityrt.history.history import History
     from entityrt.history.questions import Question
-    from entityrt.history.replay.reports import Difference, ReplayReport
+    from entityrt.history.replay.reports import ReplayReport
+    from entityrt.history.replay.verdicts import Difference
     from entityrt.log.events import Event
     from entityrt.runtime import Runtime, open_history
     from entityrt.state.rows import Rows

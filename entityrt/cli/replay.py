@@ -17,9 +17,11 @@ from entityrt.cli.inputs import file_or_stdin
 from entityrt.cli.invocation import FAILED, INTERRUPTED, Invocation, command
 from entityrt.cli.options import DurationType
 from entityrt.cli.printing import Styled
+from entityrt.history import jsonable
 from entityrt.history.archive import open_export
-from entityrt.history.replay.page import PARTS, render
-from entityrt.history.replay.reports import ReplayedWake, ReplayReport, WakeResult
+from entityrt.history.replay.page import PARTS
+from entityrt.history.replay.reports import ReplayReport
+from entityrt.history.replay.verdicts import ReplayedWake, WakeResult
 from entityrt.runtime import open_history
 
 _MATCHES_LISTED = 30
@@ -103,11 +105,11 @@ async def replay(
         except bdb.BdbQuit:
             return INTERRUPTED
     if cli.json:
-        printing.json_line(report)
+        printing.json_line({**jsonable(report), "summary": report.summary})
     else:
         _print_report(report, with_steps=wake is not None)
     if html:
-        Path(html).write_text(render(report), "utf-8", "replace")
+        Path(html).write_text(report.html(), "utf-8", "replace")
     return 0 if report.matches else FAILED
 
 

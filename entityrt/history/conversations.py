@@ -11,6 +11,7 @@ The other roles are "system" and "thinking". The result of a request is pydantic
 """
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,15 +20,14 @@ from pydantic_core import from_json
 MODEL_STEP = "model"
 
 _ROLES = {"user-prompt": "user", "system-prompt": "system", "thinking": "thinking"}
-_NAMED_BY_CALL = ("tool", "validate", "usage")
-"""The kinds of step whose name is "kind:tool:call id"."""
+_NAMED_BY_CALL = re.compile(r"((?:tool|validate|usage|@wait:approve|@wait:result):[^:]*):")
+"""Matches the names that have the form "kind:tool:id"."""
 _NOT_SENT = ("timestamp", "id", "tool_call_id", "metadata", "provider_name", "provider_details", "context_id")
 
 
 def without_call_id(name: str) -> str:
     """A step's name without the part that a model draws at random: "tool:refund" for "tool:refund:call_17"."""
-    kind, *rest = name.split(":", 2)
-    return f"{kind}:{rest[0]}" if kind in _NAMED_BY_CALL and len(rest) == 2 else name
+    return found[1] if (found := _NAMED_BY_CALL.match(name)) else name
 
 
 def response_in(result: Any) -> dict[str, Any] | None:

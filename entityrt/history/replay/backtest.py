@@ -222,12 +222,13 @@ class BacktestWake(Wake):
         # Format 1 recorded no inputs. A tool's are in the model's response. Any other step's can be taken to be the
         # same only until a named step has run.
         name = step_name(recorded.start.step)
-        if name != without_call_id(name):
-            return bool(self._sent_arguments(recorded) == call.input.values)
+        if name != without_call_id(name) and call.input.values is not None:
+            args = call.input.values["args"] if name.startswith("@") else call.input.values
+            return bool(self._sent_arguments(recorded, name.removeprefix(f"{without_call_id(name)}:")) == args)
         return name.startswith("@") or not self.rerun
 
-    def _sent_arguments(self, tool: RecordedCall) -> Any:
-        id, args = step_name(tool.start.step).split(":", 2)[2], None
+    def _sent_arguments(self, tool: RecordedCall, id: str) -> Any:
+        args = None
         for recorded in self._recorded.values():
             if recorded is tool:
                 break

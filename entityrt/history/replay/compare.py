@@ -11,8 +11,8 @@ from entityrt.entities.wake.scope import Raised, Returned
 from entityrt.history.diffs import ABSENT, aligned_changes, changed_fields
 from entityrt.history.reader import LogReader
 from entityrt.history.replay.effects import EffectComparison, Finding, RecordedEffect, effects_of
-from entityrt.history.replay.reports import Difference, Kind
 from entityrt.history.replay.rerun import ScopeRerun, Segment
+from entityrt.history.replay.verdicts import Difference, Kind
 from entityrt.history.results import FieldChange
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import Trace, request_of, trail

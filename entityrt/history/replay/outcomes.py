@@ -15,7 +15,7 @@ from entityrt.history.reader import LogReader
 from entityrt.history.replay.backtest import BacktestWake
 from entityrt.history.replay.compare import changed_error, differences_of
 from entityrt.history.replay.effects import Finding, value_of
-from entityrt.history.replay.reports import Kind, ReplayedWake, Verdict, WakeResult, WrittenRow
+from entityrt.history.replay.verdicts import Kind, ReplayedWake, Verdict, WakeResult, WrittenRow
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import Trace, step_name, steps_of, written_events
 from entityrt.log.events import Event, Record

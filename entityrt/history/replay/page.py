@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 from html import escape
 from typing import Any
 
-from entityrt.history.replay.reports import ReplayedWake, ReplayReport, WakeResult, tokens_text
+from entityrt.history.replay.verdicts import ReplayedWake, WakeResult, tokens_text
 
 _MOST_WORDS_COMPARED = 4000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -27,15 +27,13 @@ del, ins { border-radius: 3px; text-decoration: none; } del { background: #e5484
 """
 
 
-def render(report: ReplayReport) -> str:
-    title = "Backtest" if report.rerun else "Replay"
-    wakes = sorted(report.wakes, key=lambda wake: wake.verdict in ("same", "match"))
-    notes = "".join(f"<p>{escape(note)}</p>" for note in report.remarks)
+def render(summary: str, remarks: Iterable[str], wakes: Iterable[ReplayedWake]) -> str:
+    notes = "".join(f"<p>{escape(note)}</p>" for note in remarks)
     return (
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>'
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{escape(summary)}</title>'
         f'<meta name="viewport" content="width=device-width">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<style>{_STYLE}</style><h1>{escape(report.summary)}</h1>{notes}\n{''.join(map(_wake, wakes))}</html>\n"
+        f"<style>{_STYLE}</style><h1>{escape(summary)}</h1>{notes}\n{''.join(map(_wake, wakes))}</html>\n"
     )
 
 

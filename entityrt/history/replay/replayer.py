@@ -32,8 +32,9 @@ from entityrt.history.replay.effects import Finding
 from entityrt.history.replay.options import BACKTEST, Backtest
 from entityrt.history.replay.outcomes import judge
 from entityrt.history.replay.recorded import inbox_item_of
-from entityrt.history.replay.reports import Difference, ReplayedWake, ReplayReport
+from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.replay.rerun import RerunWake
+from entityrt.history.replay.verdicts import Difference, ReplayedWake
 from entityrt.history.schemas import Schemas
 from entityrt.history.wakes import Trace, step_name, steps_of, traces
 from entityrt.log.store import Store, StreamInfo

@@ -12,7 +12,6 @@ from pydantic_ai.exceptions import ModelHTTPError
 from entityrt import Collection, EntityRTError, Registry, Retry, Schema, db, open_history
 from entityrt.agents import ScriptedModel, ToolCall, ask, current_context, run_agent
 from entityrt.flows import Flow, generator, sequencer
-from entityrt.history.replay.page import render
 from entityrt.testing import TestRuntime
 from registry import registry as starter
 from tests.agents import format_1
@@ -210,8 +209,8 @@ async def test_the_page_keeps_text_as_text_and_pydantic_evals_scores_the_wakes(l
     await record(desk([]), location, "/desk/a", "/desk/b")
     model = ScriptedModel(lambda messages, _: "Refunded." if "/desk/a" in str(messages) else "<script>no</script>")
     report = await backtest(desk([], model), location)
-    assert "<script" not in render(report)
-    assert "&lt;script&gt;no" in render(report)
+    assert "<script" not in report.html()
+    assert "&lt;script&gt;no" in report.html()
 
     dataset = report.dataset()
     dataset.add_evaluator(EqualsExpected())

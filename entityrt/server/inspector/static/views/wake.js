@@ -5,6 +5,8 @@ import { count, duration, instant, preview } from "../core/format.js";
 import { linkHere, place } from "../core/place.js";
 import { query } from "../core/queries.js";
 import { isChosen, wakePlace } from "../core/activity.js";
+import { asksAModel, backtestDialog } from "./backtest.js";
+import { conversation } from "./conversation.js";
 import { failure } from "./failures.js";
 import { icon } from "./icons.js";
 import { answered, badge, empty, name, sourceLink, time } from "./labels.js";
@@ -46,6 +48,7 @@ function describe(wake) {
         icon("replay"),
         "Replay wake",
       ),
+      asksAModel(wake) && h("button", { onclick: () => backtestDialog(wake) }, "Try again"),
     ),
     wake.failures > 0 && h("p.muted", count(wake.failures, "failed attempt")),
     wake.trigger && section("Cause", cause(wake.trigger)),
@@ -78,7 +81,7 @@ const cause = ({ kind, type, payload, sender, sender_wake: wake }) => [
   payload != null && h("blockquote", value(payload)),
 ];
 
-function step({ name, path, depth, status, result, error, started, ended }, wake) {
+function step({ name, path, depth, status, result, error, started, ended, args, request, answer }, wake) {
   const [start, whole] = [instant(wake.started), instant(wake.ended) - instant(wake.started)];
   const share = (when) => (whole > 0 ? Math.max(0, Math.min(1, (instant(when) - start) / whole)) * 100 : 0);
   return h(
@@ -90,7 +93,9 @@ function step({ name, path, depth, status, result, error, started, ended }, wake
       h("span.track", h("span", { style: `left: ${share(started)}%; right: ${100 - share(ended ?? wake.ended)}%` })),
       h("time", ended ? duration(instant(ended) - instant(started)) : "…"),
     ),
-    error ? failure(error, true) : value(result),
+    args != null && h(".given", h("h4", "Arguments"), value(args), !error && ended && h("h4", "Result")),
+    (request || answer) && conversation({ path, request, answer }),
+    error ? failure(error, true) : ended && !answer && value(result),
   );
 }
 
