@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from registry import registry as starter
 from tests.history import shop
 
 SOURCE = Path(shop.__file__).read_text()
@@ -79,3 +80,28 @@ def test_breakpoint_works_and_quitting_leaves_no_traceback(changed, launch):
 @pytest.mark.parametrize("words", [(), ("/order/1", "--all"), ("--all", "--wake", "1")])
 def test_options_that_do_not_go_together_are_refused(entityrt, words):
     assert "Usage" in entityrt("replay", *words, status=2).stderr
+
+
+@pytest.fixture
+def debated(happen, monkeypatch):
+    async def story(runtime):
+        await runtime.call("/debate/tabs", "Tabs or \x1b[2J<i>spaces</i>?")
+
+    happen(story, starter)
+    monkeypatch.setenv("ENTITYRT_APP", "registry:registry")
+
+
+def test_a_backtest_says_its_cost_and_gives_text_json_and_a_page(entityrt, debated, folder):
+    before = (folder / "entityrt.db").read_bytes()
+    line = ("replay", "--all", "--type", "debate", "--since", "9999w", "--limit", 5, "--rerun", "model")
+    result = entityrt(*line, "--model", "test", "--html", "page.html", status=1)
+    assert "expect to pay for 1 request." in result.stderr
+    assert "+ success (no tool calls)" in result.stdout
+    assert "\x1b" not in result.stdout
+    assert result.stdout.endswith("1 wake run again: 0 same, 1 different, 0 stopped.\n")
+    assert "&lt;i&gt;spaces" in (folder / "page.html").read_text("utf-8")
+    report = json.loads(entityrt(*line, "--json").stdout)
+    assert (report["verdicts"], report["wakes"][0]["replayed"]["requests"]) == ({"same": 1}, 1)
+    for page in ("entityrt.db", "missing/page.html"):
+        assert "--html" in entityrt(*line, "--html", page, status=2).stderr
+    assert (folder / "entityrt.db").read_bytes() == before

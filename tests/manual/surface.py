@@ -15,7 +15,7 @@ from entityrt.cli import main
 from entityrt.server.app import ROUTES
 
 PACKAGES = ["entityrt", "entityrt.agents", "entityrt.flows", "entityrt.server", "entityrt.testing"]
-PAGES = [page for page in Path(__file__).parents[2].glob("docs/*.md") if page.name != "ARCHITECTURE.md"]
+PAGES = [page for page in Path(__file__).parents[2].glob("docs/**/*.md") if page.name != "ARCHITECTURE.md"]
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 
 
