@@ -85,7 +85,7 @@ class Actor:
         """The execution of a wake that is running, or that is parked in memory."""
         self._services = services
         self._owner = owner
-        self._subscriptions = Subscriptions(self.url, services.store, services.tails, self.poke)
+        self._subscriptions = Subscriptions(self.url, services, self.poke)
         self._writer: EntityWriter | None = None
         self._index = WorkIndex(View())
         self._unindexed: list[Event] = []

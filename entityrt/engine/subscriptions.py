@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from entityrt.engine.row_matching import RowMatcher
+from entityrt.engine.services import Services
 from entityrt.entities.model.records import InboxItem, Subscription, concerns
 from entityrt.log.commits import at_once
 from entityrt.log.events import Record
 from entityrt.log.store import CLOCK_TOLERANCE, Streams, pages
-from entityrt.log.tails import Tails
 from entityrt.state.views import View
 
 MAX_POSTPONEMENT = 10
@@ -27,12 +28,14 @@ _MAX_SKIPPED = 1000
 class SourceReader:
     """How far one source has been read past its subscription's cursor, and how many changes were found there."""
 
-    def __init__(self, subscription: Subscription, on_growth: Callable[[], None]) -> None:
+    def __init__(self, subscription: Subscription, matcher: RowMatcher | None, on_growth: Callable[[], None]) -> None:
         self.subscription = subscription
         self.seen = subscription.cursor
         self.behind = True
         self._on_growth = on_growth
-        self._changes = 0
+        self._matcher = matcher
+        self._changes: list[int] = []
+        """The offsets of the changes that were found."""
         self._first_time = self._last_time = 0.0
         self._latest_deadline = math.inf
 
@@ -54,22 +57,24 @@ class SourceReader:
             return min(deadline, self._latest_deadline)
         if self._last_time > now + CLOCK_TOLERANCE or self._first_time > now + CLOCK_TOLERANCE:
             self._first_time, self._last_time = min(self._first_time, now), min(self._last_time, now)
-        if not debounce or self._changes >= _CHANGES_PER_WAKE:
+        if not debounce or len(self._changes) >= _CHANGES_PER_WAKE:
             return at_once(self._first_time)
         return min(self._last_time + debounce, self._first_time + MAX_POSTPONEMENT * debounce)
 
     async def read(self, store: Streams, source: str, observer: str) -> None:
         self.behind = False
         async for page in pages(store, source, self.seen):
-            for event in page:
-                if event.op == "erase":
-                    self._changes = 0  # The source was deleted, and the changes found so far with it.
-                elif concerns(self.subscription.interest, event, observer):
-                    self._first_time = self._first_time if self._changes else event.time
-                    self._last_time = event.time
-                    self._changes += 1
+            changes = [e for e in page if e.op != "erase" and concerns(self.subscription.interest, e, observer)]
+            if self._matcher:
+                changes = await self._matcher.matches(page, changes)
+            if page[0].op == "erase":
+                self._changes = []  # The source was deleted, and the changes found so far with it.
+            for event in changes:
+                self._first_time = self._first_time if self._changes else event.time
+                self._last_time = event.time
+                self._changes.append(event.offset)
             self.seen = page[-1].offset
-            if self._changes >= _CHANGES_PER_WAKE:
+            if len(self._changes) >= _CHANGES_PER_WAKE:
                 self.behind = True
                 return
 
@@ -82,11 +87,14 @@ class SourceReader:
             self.subscription = replace(old, cursor=self.seen)
             return [self.subscription.record(source, "update")]
         if self._changes:
-            item = InboxItem("changed", sender=source, interest=old.interest, span=(old.cursor, self.seen))
+            interest = old.interest
+            if self._matcher:
+                interest = replace(interest, where=None, schema=None, offsets=frozenset(self._changes))
+            item = InboxItem("changed", sender=source, interest=interest, span=(old.cursor, self.seen))
             deadline = None if old.timeout is None else now + old.timeout
         else:
             item, deadline = InboxItem("timed_out", sender=source), None
-        id, self._changes, self._latest_deadline = new_id(), 0, math.inf
+        id, self._changes, self._latest_deadline = new_id(), [], math.inf
         self.subscription = replace(old, cursor=self.seen, deadline=deadline, raised=id)
         return [self.subscription.record(source, "update"), item.record(id)]
 
@@ -94,10 +102,10 @@ class SourceReader:
 class Subscriptions:
     """One entity's source readers, one for each of its subscription rows."""
 
-    def __init__(self, url: str, store: Streams, tails: Tails, on_growth: Callable[[], None]) -> None:
+    def __init__(self, url: str, services: Services, on_growth: Callable[[], None]) -> None:
         self._url = url
-        self._store = store
-        self._tails = tails
+        self._services = services
+        self._tails = services.tails
         self._on_growth = on_growth
         self._rows: object = None
         self._readers: dict[str, SourceReader] = {}
@@ -119,7 +127,9 @@ class Subscriptions:
                 self._tails.remove(source, self._readers.pop(source).source_grew)
         for source, subscription in wanted.items():
             if source not in self._readers:
-                self._readers[source] = SourceReader(subscription, self._on_growth)
+                interest = subscription.interest
+                matcher = RowMatcher(self._services, self._url, source, interest) if interest.where else None
+                self._readers[source] = SourceReader(subscription, matcher, self._on_growth)
                 self._tails.add(source, self._readers[source].source_grew)
 
     def close(self) -> None:
@@ -135,7 +145,7 @@ class Subscriptions:
     async def read(self, view: View) -> None:
         for source, reader in self._ready(view).items():
             if reader.behind:
-                await reader.read(self._store, source, self._url)
+                await reader.read(self._services.store, source, self._url)
 
     def fire(self, view: View, now: float, new_id: Callable[[], str]) -> list[Record]:
         return [record for source, reader in self._ready(view).items() for record in reader.fire(source, now, new_id)]

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from pydantic_core import from_json
 
@@ -24,6 +25,8 @@ Description = Mapping[str, Mapping[str, Any]]
 
 _UNDECLARED = "Collections"
 """The name of every schema that is made from a description."""
+
+_last_named: WeakValueDictionary[str, type[Schema]] = WeakValueDictionary()
 
 
 def recognise(description: object) -> type[Schema]:
@@ -42,6 +45,20 @@ def recognise(description: object) -> type[Schema]:
             if _shape(from_json(theirs)) == shape and not disagreement(theirs, text):
                 evolved = candidate
     return evolved or from_description(text)
+
+
+def name_of(schema: type[Schema]) -> str | None:
+    """The name by which `declared_as` finds a Schema, also in another process. It is None for one with no code."""
+    if schema.__name__ == _UNDECLARED:
+        return None
+    _last_named[name := f"{schema.__module__}:{schema.__qualname__}"] = schema
+    return name
+
+
+def declared_as(name: str) -> type[Schema] | None:
+    """The Schema in this process that has this name. Of several, it is the one last named, or else last defined."""
+    same = (each for each in reversed([*_declared(Schema)]) if f"{each.__module__}:{each.__qualname__}" == name)
+    return _last_named.get(name) or next(same, None)
 
 
 def _declared(base: type[Schema]) -> Iterator[type[Schema]]:

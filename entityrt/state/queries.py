@@ -80,7 +80,11 @@ class RowFilter:
 
     def matches(self, row: Any) -> bool:
         """Whether a loaded row meets every condition."""
-        if isinstance(verdict := self.accepts(RowValues(self._table, row)), Exception):
+        return self.holds_for(RowValues(self._table, row))
+
+    def holds_for(self, values: FieldValues) -> bool:
+        """Like `accepts`, but it raises the error."""
+        if isinstance(verdict := self.accepts(values), Exception):
             raise verdict
         return verdict
 

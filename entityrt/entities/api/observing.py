@@ -13,9 +13,11 @@ from entityrt.entities.model.schedules import first_due
 from entityrt.entities.model.sources import Db, Stream
 from entityrt.entities.wake.scope import CallScope
 from entityrt.errors import DbExists, InvalidValue, UnknownCollection
+from entityrt.state.descriptions import name_of
+from entityrt.state.queries import RowFilter, tables_with_fields
 from entityrt.state.schemas import Collection, Schema, describe, tables_of
 from entityrt.state.transactions import RowId, Write
-from entityrt.state.values import check_name
+from entityrt.state.values import check_name, plain
 
 
 class _NamedRow:
@@ -68,6 +70,8 @@ def subscribe(scope: CallScope, stream: str, schema: type[Schema], on: OnChange)
     names = {table.type: name for name, table in tables.items() if on.collections is None or name in on.collections}
     only_named = on.collections is not None or schema is Messages
     interest = ChangeFilter(names, only_named, None if on.ops is None else tuple(sorted(on.ops)))
+    if on.where is not None:
+        interest = _with_where(interest, schema, on)
     timeout = None if on.timeout is None else seconds(on.timeout, "timeout")
     wanted = Subscription(interest, scope.snapshot.offsets[stream], seconds(on.debounce or 0, "debounce"), timeout)
 
@@ -82,6 +86,20 @@ def subscribe(scope: CallScope, stream: str, schema: type[Schema], on: OnChange)
         return replace(wanted, deadline=None if timeout is None else now + timeout).dump()
 
     row.set(wanted.dump(), stamp)
+
+
+def _with_where(interest: ChangeFilter, schema: type[Schema], on: OnChange) -> ChangeFilter:
+    """Add the filter. Every named collection must have its fields. If none is named, those that do are watched."""
+    tables = {name: table for name, table in tables_of(schema).items() if table.type in interest.names}
+    if on.collections is None:
+        tables = tables_with_fields(tables, on.where)
+    for table in tables.values():
+        RowFilter(table, on.where)
+    if not on.where:
+        return interest
+    names = {table.type: name for name, table in tables.items()}
+    where = plain(on.where, "The `where` of `OnChange`")
+    return replace(interest, names=names, only_named=True, where=where, schema=name_of(schema))
 
 
 def unsubscribe(scope: CallScope, stream: str) -> None:

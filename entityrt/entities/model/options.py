@@ -1,7 +1,8 @@
 """Policies that users pass in."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from entityrt.clock import Duration, seconds
 from entityrt.errors import InvalidDefinition
@@ -41,6 +42,8 @@ class OnChange:
     """Wait until the source has been still for this long, but at most ten times this long."""
     timeout: Duration | None = None
     """Wake with `TimedOut` after this long without a change, once for each such silence."""
+    where: Mapping[str, Any] | None = field(default=None, hash=False)
+    """Only for rows that match this filter, as `find` takes it, before or after the change."""
 
     def __post_init__(self) -> None:
         for name in ("collections", "ops"):

@@ -113,6 +113,11 @@ class ChangeFilter(Value, frozen=True, omit_defaults=True):
     """Collection names by event type."""
     only_named: bool = False
     ops: tuple[Operation, ...] | None = None
+    where: dict[str, Any] | None = None
+    schema: str | None = None
+    """With `where`: the name of the Schema whose models read the rows."""
+    offsets: frozenset[int] | None = None
+    """In an inbox item, in place of `where`: the changes that matched it."""
 
 
 class SpawnTree(Value, frozen=True, omit_defaults=True):
@@ -356,6 +361,8 @@ def run_of(id: str, item: InboxItem) -> str:
 def concerns(interest: ChangeFilter, event: Event, observer: str) -> bool:
     if event.op == "emit" or event.entity == observer or event.type.startswith(RESERVED):
         return False
+    if interest.offsets is not None:
+        return event.offset in interest.offsets
     return (not interest.only_named or event.type in interest.names) and (
         interest.ops is None or event.operation in interest.ops
     )
