@@ -51,9 +51,16 @@ class Own(Schema):
     runs = Collection()
 
 
+class Note(BaseModel):
+    id: str
+    ops: list = []
+
+
 class Flaked(Exception):
     """An outside service's passing failure."""
 
+
+MESSAGES = {"note": Note}
 
 registry = Registry()
 registry.add(flow)
@@ -77,12 +84,13 @@ async def watcher(ctx):
         await ctx.observe(db(id, Shared), wake=OnChange(debounce=debounce))
 
 
-@registry.define("actor", state=Own, retry=Retry(attempts=100, backoff=0.01, max_backoff=0.05))
+@registry.define("actor", state=Own, messages=MESSAGES, retry=Retry(attempts=100, backoff=0.01, max_backoff=0.05))
 async def actor(ctx):
     if ctx.first_wake:
         ctx.state.tallies.insert(Tally(key="own"))
     match ctx.wake:
-        case Message(payload=message):
+        case Message() as received:
+            message = payload_of(ctx, received)
             ctx.state.runs.insert({"key": ctx.run_id, "message": message["id"]})
             ctx.state.marks.upsert({"key": message["id"], "at": ctx.now(), "uuid": ctx.uuid()})
             ctx.state.marks.upsert({"key": f"key of {message['id']}", "uuid": ctx.idempotency_key})
@@ -93,6 +101,12 @@ async def actor(ctx):
         case ChildFinished(url=url, status=status):
             ctx.state.marks.upsert({"key": f"report of {url.rpartition('/')[2]}", "status": status})
     return (ctx.state.runs.get(ctx.run_id) or {}).get("message")
+
+
+def payload_of(ctx, message):
+    is_typed = isinstance(message.payload, Note)
+    ctx.settings["outside"].require(is_typed == (message.type in MESSAGES), f"{message} has the wrong class")
+    return dict(message.payload)
 
 
 class Performer:
@@ -186,23 +200,32 @@ class Performer:
         return child
 
     async def ask(self, op):
-        child, id = await self.child(op), op["message"]["id"]
-        try:
-            response, status = await child.response(), "completed"
-            self.outside.require(response == id, f"the response of {id} was {response}")
-        except RunFailed as failure:
-            status = failure.status
-        self.ctx.state.marks.upsert({"key": f"report of {id}", "status": status})
+        await self.hear_from(op, (await self.child(op)).response())
+
+    async def recall(self, op):
+        """Cancel a child whose run would never end."""
+        child = await self.child(op)
+        if op["seconds"]:
+            await self.ctx.sleep(op["seconds"])
+        child.cancel()
+        self.ctx.state.marks.upsert({"key": f"recall of {op['message']['id']}"})
+        await self.hear_from(op, child.response())
+
+    async def stall(self, op):
+        await self.ctx.wait_for("nobody")
 
     async def errand(self, op):
         (await self.ctx.spawn("actor", "errands", wake="run_finished")).send(self.letter(op))
         await self.mark(op)
 
     async def call(self, op):
-        id = op["message"]["id"]
         await self.mark(op, is_sent=op["to"] != self.ctx.entity_url)
+        await self.hear_from(op, self.ctx.call(op["to"], self.letter(op), timeout=op["timeout"]))
+
+    async def hear_from(self, op, responding):
+        id = op["message"]["id"]
         try:
-            response, status = await self.ctx.call(op["to"], self.letter(op), timeout=op["timeout"]), "completed"
+            response, status = await responding, "completed"
             self.outside.require(response == id, f"the response of {id} was {response}")
         except RunFailed as failure:
             status = failure.status
@@ -337,7 +360,7 @@ class Performer:
         """Act on what a wait has returned, and return what to note of it."""
         id = op["id"]
         if isinstance(message := value, Message):
-            value = message.payload["id"]
+            value = payload_of(self.ctx, message)["id"]
             self.outside.require(message.type == op["type"], f"receive {id} was given a message of type {message.type}")
             self.ctx.state.marks.upsert({"key": value, "is_replied_to": op["replies"]})
             if op["replies"]:

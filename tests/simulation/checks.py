@@ -20,7 +20,7 @@ from tests.simulation.programs import is_doomed, sequences_in, walk
 _UNFINISHED = {InboxItem.TYPE, Timer.TYPE, OpenRun.TYPE, ActiveWake.TYPE, CancelRequest.TYPE, OpenQuestion.TYPE}
 _TALLY = "state:tallies"
 _KILLED = ControlState("killed").dump()
-_WAITS = {"wait", "ask", "nap", "question", "receive", "race", "call", "agent"}
+_WAITS = {"wait", "ask", "nap", "question", "receive", "race", "call", "recall", "agent"}
 
 
 class Delivery(NamedTuple):
@@ -35,6 +35,10 @@ class Delivery(NamedTuple):
     @property
     def status(self):
         return self.outcomes[0].value["status"] if self.outcomes else None
+
+    @property
+    def is_deadlocked(self):
+        return self.status == "cancelled" and self.outcomes[0].value["error"]["type"] == "Deadlock"
 
     @property
     def joined(self):
@@ -172,8 +176,10 @@ class Audit:
             return
         if len(delivery.outcomes) != 1:
             yield f"the run of {id} ended {len(delivery.outcomes)} times"
-        elif delivery.joined:
-            return  # `WaitAudit` checks it.
+        elif delivery.joined or delivery.is_deadlocked:
+            return  # `WaitAudit` checks these.
+        elif delivery.status == "cancelled" and f"recall of {id}" in self.marks:
+            return
         elif delivery.status == "cancelled":
             parents = [event.value["status"] for event in self.outcomes.get(delivery.parent_run, ())]
             is_orphan = delivery.parent_run and not parents and self.notes.removed
@@ -193,11 +199,14 @@ class Audit:
         for op in walk(delivery.message["ops"]):
             if op["id"] not in self.marks:
                 yield f"{id} completed without {op['op']} {op['id']}"
-            elif op["op"] in ("child", "ask", "errand", "call") and (child := self.by_id.get(op["message"]["id"])):
+            elif op["op"] in ("child", "ask", "errand", "call", "recall") and (
+                child := self.by_id.get(op["message"]["id"])
+            ):
                 report = self.marks.get(f"report of {op['message']['id']}")
                 if op["op"] == "errand" and child.status != "completed":
                     continue  # Only its response says which errand a report is about.
-                statuses = [child.status or "cancelled", *(("WaitTimeout", "Deadlock") if op["op"] == "call" else ())]
+                statuses = [child.status or "cancelled", *(["WaitTimeout"] if op.get("timeout") else [])]
+                statuses += ["Deadlock"] if child.is_deadlocked else []
                 if report is None or report.txid > outcome.txid or report.value["status"] not in statuses:
                     yield f"{id} completed without the right report of its child {op['message']['id']}"
 

@@ -35,7 +35,8 @@ WEIGHTS = {
     "question": 1.5,
     "receive": 1.5,
     "race": 3,
-    "call": 1.5,
+    "call": 3,
+    "recall": 1,
     "stagger": 1,
     "hang": 1,
     "give_up": 1,
@@ -45,7 +46,20 @@ WEIGHTS = {
 SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.02, "patch": 0.3, "rollout": 0.3}
 SHARE_OF_SEEDS |= {"operator": 0.2, "shop": 0.06, "chat": 0.05}
 """The features that a seed may have: operations, and other kinds of work. Those that cost much are rare."""
-_NESTING = {"send", "timer", "schedule", "child", "ask", "errand", "step", "parallel", "call", "stagger", "hang"}
+_NESTING = {
+    "send",
+    "timer",
+    "schedule",
+    "child",
+    "ask",
+    "errand",
+    "step",
+    "parallel",
+    "call",
+    "stagger",
+    "hang",
+    "recall",
+}
 _ENTRANTS = ("nap", "question", "wait", "receive", "receive", "work")
 _STYLES = ("gather", "asyncio", "anyio")
 _NOT_IN_STEPS = {"audit", "found"}
@@ -143,9 +157,12 @@ class Author:
                 kinds = random.choices(_ENTRANTS, k=random.randint(2, 3))
                 return {"entrants": [self._op(kind, place, timeout=None) for kind in kinds]}
             case "call":
-                # A call to an actor may close a cycle, so it has a timeout.
-                to, timeout = random.choice([(None, self._timeout()), (random.choice(self._actors), self._pause())])
-                return {"to": to or f"/actor/{next(self._ids)}", "message": self._message(inner), "timeout": timeout}
+                to = random.choice([*self._actors, f"/actor/{next(self._ids)}"])
+                return {"to": to, "message": self._message(inner), "timeout": self._timeout()}
+            case "recall":
+                message = self._message(inner)
+                message["ops"].append({"op": "stall", "id": next(self._ids)})
+                return {"message": message, "seconds": random.choice([None, self._pause()])}
             case "agent":
                 turns = [range(random.randint(1, 2)) for _ in range(2)]
                 return {

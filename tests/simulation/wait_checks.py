@@ -1,7 +1,9 @@
 """The promises of waits, checked against the whole log once all work has finished. Each check yields violations."""
 
+import re
+
 from entityrt.entities.model.journal import Entry, escaped_name
-from entityrt.entities.model.records import Answer, InboxItem, OpenQuestion
+from entityrt.entities.model.records import Answer, CancelRequest, InboxItem, OpenQuestion
 from tests.simulation.programs import walk
 
 
@@ -25,6 +27,8 @@ class WaitAudit:
         for delivery in self._audit.deliveries:
             if delivery.joined:
                 yield from self.a_received_message_takes_effect(delivery)
+            elif delivery.is_deadlocked:
+                yield from self.a_deadlock_is_a_cycle(delivery)
             for op in walk(delivery.message["ops"]):
                 if mark := self._marks.get(op["id"]):
                     yield from self.a_wait_ends_for_a_reason(op, mark.value)
@@ -63,6 +67,21 @@ class WaitAudit:
                 yield f"the run of {id} did not end with the run that received it"
         elif delivery.status == "completed" and not mark:
             yield f"{id} was taken from the inbox, and no handler was given it"
+
+    def a_deadlock_is_a_cycle(self, delivery):
+        """When the run was told to end, each entity that the error names was waiting for another's run."""
+        requests = (e for e in self._audit.log[delivery.url] if e.type == CancelRequest.TYPE and e.data)
+        txid = max(event.txid for event in requests if event.value["run"] == delivery.run)
+        urls = re.findall(r"/actor/[\w/]+", delivery.outcomes[0].value["error"]["message"])
+        if len(set(urls)) < 2:
+            yield f"the deadlock of {delivery.message['id']} names no cycle"
+        for url in urls:
+            waiting = {}
+            for event in self._audit.log[url]:
+                if event.txid < txid and event.type.startswith(("entityrt:awaited:", "entityrt:asked:")):
+                    waiting[event.type, event.key] = event.data
+            if not any(waiting.values()):
+                yield f"the deadlock of {delivery.message['id']} names {url}, which waited for no run"
 
     def a_wait_ends_for_a_reason(self, op, mark):
         id = op["id"]
