@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from entityrt import Fatal, RunFailed
+from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.records import Answer, OpenQuestion
 from entityrt.testing import VirtualClock
 from tests.parts import ONCE, Gate, Tally, note
@@ -139,3 +140,16 @@ async def test_a_parent_recovers_after_its_child_was_deleted_unless_it_had_read_
         await runtime.delete(f"{DESK}/clerk/c")
         with pytest.raises(RunFailed, match=ending):
             await runtime.response(DESK, run)
+
+
+async def test_of_two_steps_that_start_a_wake_together_only_one_marks_its_beginning(registry, start):
+    """That mark is how a replay or a resume knows that none of the journal has been pruned."""
+
+    @registry.define("desk")
+    async def desk(ctx):
+        await asyncio.gather(ctx.step("a", str), ctx.step("b", str))
+
+    async with start() as runtime:
+        await runtime.call(DESK)
+        marks = ["began" in event.value async for event in runtime.events(DESK) if event.type == Entry.TYPE]
+    assert marks == [True, False, False, False, False]

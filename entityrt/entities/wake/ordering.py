@@ -41,6 +41,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from anyio.lowlevel import checkpoint_if_cancelled
+from msgspec.structs import replace
 
 from entityrt.clock import Notifier, resolve
 from entityrt.entities.model.failures import is_application_file
@@ -305,6 +306,9 @@ class CallOrder:
 
     def _propose(self, call: Call) -> "asyncio.Future[StoredEntry | Exception]":
         assert call.start is not None
+        if call.start.began is not None and self._wake.journal.origin is not None:
+            # Another task's start has become the first. A pruned journal must not seem to begin with this one.
+            call.start = replace(call.start, began=None, seed=None)
         pieces = call.input.values if call.input.in_pieces else None
         return self._wake.propose(Proposal(call.start, call.writes), urgent=call.is_urgent, pieces=pieces)
 
