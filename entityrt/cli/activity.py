@@ -8,15 +8,21 @@ from collections.abc import AsyncIterable, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pydantic_core import from_json
-
 from entityrt.agents import STAND_IN_NOTICE, Conversation
 from entityrt.agents import events as agent
 from entityrt.agents.models import STAND_IN
 from entityrt.cli.printing import as_text
+from entityrt.cli.prompts import waited_for
+from entityrt.cli.questions import waiting_text
 from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Entry, scope_of
-from entityrt.entities.model.records import ActiveWake, ControlState, EntityCreated, InboxItem, Outcome, asked, awaited
+from entityrt.entities.model.records import (
+    ControlState,
+    EntityCreated,
+    InboxItem,
+    OpenQuestion,
+    Outcome,
+)
 from entityrt.entities.model.urls import is_url
 from entityrt.history.listing import busy_status
 from entityrt.history.questions import open_questions
@@ -55,6 +61,8 @@ class Notice:
     style: str = ""
     plain_only: bool = False
     """Whether to leave the notice out on a terminal, where the tree or the log lines already show the same."""
+    is_question: bool = False
+    """Whether it names a question, which need not be done if that question is asked at the terminal."""
 
 
 Update = RowWritten | Notice
@@ -101,9 +109,7 @@ class TreeActivity:
         """Load the entity and the descendants that it is waiting for."""
         urls = [self.url]
         for url in urls:
-            view = (await self._entity(url)).view
-            waits = [type for type in view.collections if type.startswith((awaited(""), asked("")))]
-            urls += dict.fromkeys(from_json(child) for type in waits for _, child in view.rows(type))
+            urls += (other for other in waited_for((await self._entity(url)).view) if other not in self.entities)
         return self
 
     def initial_updates(self) -> Iterator[Update]:
@@ -168,8 +174,8 @@ class TreeActivity:
                 entity.current_step = f"called {tool}"
                 if "error" in value:
                     yield Notice(url, f"{tool} failed: {as_text(value['error'], _LONGEST_NOTICE)}", "yellow")
-            case agent.QUESTION, {"tool": str(tool), "args": args}:
-                yield Notice(url, f"wants to call {tool} with {as_text(args)}", "magenta")
+            case agent.QUESTION, _:
+                pass  # The question's own notice has the tool and its arguments.
             case _:
                 yield Notice(url, f"{event.type} {as_text(value, _LONGEST_NOTICE)}", "dim")
 
@@ -177,7 +183,7 @@ class TreeActivity:
 def _runtime_notices(entity: EntityActivity, before: View, event: Event) -> Iterator[Notice]:
     """The notices for one of the runtime's own events."""
     url = entity.url
-    if event.type in (ActiveWake.TYPE, ControlState.TYPE):
+    if event.type in (OpenQuestion.TYPE, ControlState.TYPE):
         yield from _blocked_notices(url, before, entity.view)
     match decode(event, EntityCreated, InboxItem, Outcome, Entry):
         case EntityCreated():
@@ -201,9 +207,9 @@ def _blocked_notices(url: str, before: View, after: View) -> Iterator[Notice]:
     """Notices for a new pause or question, each with the command that unblocks the entity."""
     if ControlState.get(after) == ControlState("paused") != ControlState.get(before):
         yield Notice(url, f"is paused. To go on: {shlex.join(['entityrt', 'resume', url])}", "magenta")
-    old, new = ({question.name for question in open_questions(url, view)} for view in (before, after))
-    for name in sorted(new - old):
-        yield Notice(url, f"waits for an answer: {shlex.join(['entityrt', 'answer', url, name, 'VALUE'])}", "magenta")
+    for question in open_questions(url, after):
+        if before.get(OpenQuestion.TYPE, question.id) is None:
+            yield Notice(url, waiting_text(question), "magenta", is_question=True)
 
 
 def _is_flow_bookkeeping(event: Event) -> bool:

@@ -72,20 +72,28 @@ def value_argument(name: str) -> Callable[[Command], Command]:
 
     def decorate(function: Command) -> Command:
         @click.argument(name, required=False)
-        @click.option("--file", "-f", metavar="FILE", help="Read the value from a file, or with -, from stdin.")
-        @click.option("--json-input", is_flag=True, help="The value is JSON, as in any FILE named *.json.")
+        @value_options
         @functools.wraps(function)
         def with_value(*args: Any, file: str | None, json_input: bool, **params: Any) -> Any:
-            # --json-input implies a value, so read stdin if neither an argument nor a file was given.
-            is_piped = json_input and params[name] is None and file is None and not sys.stdin.isatty()
-            params[name] = ValueArgument(
-                params[name], file, json_input, _read_text(file_or_stdin(STDIN)) if is_piped else ""
-            )
+            params[name] = given_value(params[name], file, json_input)
             return function(*args, **params)
 
         return with_value
 
     return decorate
+
+
+def value_options(function: Command) -> Command:
+    """Add --file and --json-input, for a command that passes them to `given_value` itself."""
+    as_json = click.option("--json-input", is_flag=True, help="The value is JSON, as in any FILE named *.json.")
+    file = click.option("--file", "-f", metavar="FILE", help="Read the value from a file, or with -, from stdin.")
+    return file(as_json(function))
+
+
+def given_value(text: str | None, file: str | None, is_json: bool) -> ValueArgument:
+    # --json-input implies a value, so read stdin if neither an argument nor a file was given.
+    is_piped = is_json and text is None and file is None and not sys.stdin.isatty()
+    return ValueArgument(text, file, is_json, _read_text(file_or_stdin(STDIN)) if is_piped else "")
 
 
 def confirm(question: str) -> bool:

@@ -1,4 +1,4 @@
-"""`entityrt spawn`, `send` and `answer`, which write to the store and run no handler.
+"""`entityrt spawn` and `send`, which write to the store and run no handler.
 
 The functions that wait for a run and print its result are here too, and `entityrt run` shares them.
 """
@@ -88,30 +88,6 @@ async def send(
         result = await wait_for_result(runtime, url, run, timeout)
         print_result(cli, result)
     return 0 if result.status == "completed" else FAILED
-
-
-@command()
-@click.argument("url")
-@click.argument("name")
-@value_argument("value")
-async def answer(cli: Invocation, url: str, name: str, value: ValueArgument) -> None:
-    """Give VALUE to the entity's `ctx.wait_for(NAME)`: the call that is waiting, or else the next one.
-
-    VALUE is text, except that true and false are booleans.
-    """
-    url, given = canonical(url), value.read("The answer", _text_or_boolean)
-    async with cli.runtime_for_control(url) as runtime:
-        waiting = [question.name for question in (await runtime.history.entity(url)).questions]
-        await runtime.answer(url, name, given)
-    cli.report({"url": url, "name": name, "waiting": name in waiting}, f"Answered {name!r} of {url}.")
-    if name not in waiting:
-        others = f" It waits for {', '.join(map(repr, waiting))}." if waiting else ""
-        printing.note(f"{url} is not waiting for {name!r} now, so the answer is kept until it does.{others}")
-
-
-def _text_or_boolean(text: str) -> str | bool:
-    """Convert "true" and "false", because the text "false" would pass a handler's `if approved`."""
-    return {"true": True, "false": False}.get(text.strip().lower(), text)
 
 
 @dataclass(frozen=True, slots=True)

@@ -74,7 +74,7 @@ def _row(entity: EntityInfo, branch: str) -> list[Styled]:
 def _notes(entity: EntityInfo) -> Iterator[str]:
     if entity.runaway:
         yield "runaway"
-    yield from (f"asks {question.name!r}" for question in entity.questions)
+    yield from (f"asks {printing.as_text(question.prompt, 60)!r}" for question in entity.questions)
     if entity.next_timer:
         yield f"timer {_ago(entity.next_timer)}"
     yield from (f"{name}={value}" if value else name for name, value in entity.tags.items())

@@ -2,12 +2,13 @@
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
+import anyio.lowlevel
 import click
 from pydantic_core import from_json
 
@@ -18,12 +19,14 @@ from entityrt.cli.inputs import InputError, ValueArgument, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
 from entityrt.cli.messages import print_result, wait_for_result
 from entityrt.cli.options import DurationType
+from entityrt.cli.prompts import Prompt, QuestionAsker, can_ask
 from entityrt.entities.model.catalog import Catalog
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, type_of
 from entityrt.errors import InvalidValue
 from entityrt.history.events import MergedEvents
+from entityrt.history.lookup import is_in_tree
 from entityrt.history.runs import last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
@@ -128,7 +131,7 @@ async def run(
     """Send MESSAGE to the entity at URL, show the work as it happens, and print the response.
 
     With no MESSAGE, or with the message of a run that is still unfinished, resume that run. Exits non-zero if it fails.
-    For a flow, URL is /flow/session and MESSAGE is an action's input.
+    For a flow, URL is /flow/session and MESSAGE is an action's input. At a terminal, it asks you the run's questions.
     """
     url, registry = canonical(url), cli.registry()
     require_type(registry, type_of(url))
@@ -161,7 +164,7 @@ async def run(
                 starting = session.start(runtime, item) if session else runtime.send(url, item.payload, type=type)
                 runs = [await starting]
             with _note_if_interrupted():
-                async with _showing(runtime, url, since) if is_shown else nullcontext():
+                async with _following(runtime, url, since, is_shown=is_shown, asks=can_ask() and not cli.json):
                     results = [await wait_for_result(runtime, url, run, timeout) for run in runs]
             for result in results:
                 print_result(cli, result)
@@ -186,34 +189,61 @@ def _is_interactive() -> bool:
 
 
 @asynccontextmanager
-async def _showing(runtime: Runtime, url: str, since: int) -> AsyncIterator[None]:
-    """Show the tree's activity while the block runs. If the block does not raise, its last events are shown too."""
+async def _following(runtime: Runtime, url: str, since: int, *, is_shown: bool, asks: bool) -> AsyncIterator[None]:
+    """While the block runs, show the work and attend to its questions."""
+    prompt = Prompt() if asks else None
+
+    def is_named_by_display(entity: str) -> bool:
+        return is_shown and not asks and is_in_tree(entity, url)
+
+    async with (
+        _showing(runtime, url, since, prompt) if is_shown else nullcontext(anyio.lowlevel.checkpoint) as draw,
+        QuestionAsker(runtime, url, prompt, draw, is_named_by_display).attending(),
+    ):
+        yield
+
+
+@asynccontextmanager
+async def _showing(
+    runtime: Runtime, url: str, since: int, prompt: Prompt | None
+) -> AsyncIterator[Callable[[], Awaitable[None]]]:
+    """Show the tree's activity while the block runs, and give a function that shows the latest at once.
+
+    If the block does not raise, its last events are shown too.
+    """
     store = runtime.node.store
     activity = await TreeActivity(store, await Schemas(store, runtime.registry).load(), url, since).load()
-    events = MergedEvents(store, url, since, dbs="written")
-    with _display(activity) as display, runtime.node.tails.watching(events.mark_grown):
+    events, drawing, ended = MergedEvents(store, url, since, dbs="written"), anyio.Lock(), anyio.Event()
+    with _display(activity, prompt) as display, runtime.node.tails.watching(events.mark_grown):
+
+        def show(updates: Iterable[Update]) -> None:
+            display([each for each in updates if not (prompt and isinstance(each, Notice) and each.is_question)])
+
+        async def draw() -> None:
+            async with drawing:
+                with anyio.CancelScope(shield=True):  # Events that have been read would otherwise never be shown.
+                    show(await activity.apply_all(events.read()))
 
         async def frames() -> None:
             while not ended.is_set():
-                display(await activity.apply_all(events.read()))
+                await draw()
                 with anyio.move_on_after(_FRAME_SECONDS):
                     await ended.wait()
-            display(await activity.apply_all(events.read()))
+            await draw()
 
-        ended = anyio.Event()
-        display(list(activity.initial_updates()))
+        show(activity.initial_updates())
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(frames)
-            yield
+            yield draw
             ended.set()
 
 
-def _display(activity: TreeActivity) -> AbstractContextManager[Display]:
+def _display(activity: TreeActivity, prompt: Prompt | None) -> AbstractContextManager[Display]:
     if not _is_interactive():
         return nullcontext(_print_plain)
     from entityrt.cli.terminal import terminal_display
 
-    return terminal_display(activity)
+    return terminal_display(activity, prompt)
 
 
 def _print_plain(updates: Sequence[Update]) -> None:

@@ -4,7 +4,7 @@ import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
@@ -14,6 +14,7 @@ from rich.text import Text
 
 from entityrt.cli.activity import Display, EntityActivity, Notice, RowWritten, TreeActivity, Update
 from entityrt.cli.printing import as_text, clean, count, tree_lines
+from entityrt.cli.prompts import Prompt
 from entityrt.entities.model.urls import id_of, parent_of, type_of
 
 _SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏"
@@ -39,23 +40,43 @@ _MODEL_TEXT_LINES = 3
 
 
 @contextmanager
-def terminal_display(activity: TreeActivity) -> Iterator[Display]:
+def terminal_display(activity: TreeActivity, prompt: Prompt | None) -> Iterator[Display]:
     console = Console(highlight=False, markup=False, emoji=False)
     renderer = _Renderer(activity, console)
-    with Live(console=console, auto_refresh=False, redirect_stderr=sys.stderr.isatty()) as live:
-        console.show_cursor()  # rich hides the cursor, and a killed process could not restore it.
+    live: Live | None = None
 
-        def display(updates: Sequence[Update]) -> None:
-            live.update(renderer.tree())
-            if parts := [part for update in updates for part in renderer.render(update)]:
+    def draw_tree(tree: RenderableType) -> Live:
+        nonlocal live
+        if live is None:
+            live = Live(console=console, auto_refresh=False, redirect_stderr=sys.stderr.isatty(), transient=True)
+            live.start()
+            console.show_cursor()  # rich hides the cursor, and a killed process could not restore it.
+        live.update(tree)
+        return live
+
+    def erase_tree() -> None:
+        nonlocal live
+        if live:
+            live.stop()
+        live = None
+
+    def display(updates: Sequence[Update]) -> None:
+        parts = [part for update in updates for part in renderer.render(update)]
+        if prompt and prompt.is_open:
+            erase_tree()
+        elif not parts:
+            draw_tree(renderer.tree()).refresh()
+        else:
+            draw_tree(renderer.tree())
+        if parts:
+            with prompt.set_aside() if prompt else nullcontext():
                 console.print(Group(*parts), width=renderer.width)
-            else:
-                live.refresh()
 
-        try:
-            yield display
-        finally:
-            live.update(renderer.tree(is_last=True))
+    try:
+        yield display
+    finally:
+        erase_tree()
+        console.print(renderer.tree(is_last=True))
     console.line()
 
 

@@ -23,7 +23,6 @@ from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.journal import HANDLER, Effect, Entry, call_label
 from entityrt.entities.model.records import (
     ActiveWake,
-    Answer,
     CancelRequest,
     ControlState,
     DbCreated,
@@ -41,6 +40,7 @@ from entityrt.history.diffs import brief, changed_fields
 from entityrt.history.lookup import is_in_tree, time_of
 from entityrt.history.reader import BoundedCache
 from entityrt.history.results import Link, TimelineEvent
+from entityrt.history.waits import WaitNarrator, is_wait
 from entityrt.history.wakes import depth_of, is_bookkeeping, step_name
 from entityrt.log.events import ERASURE
 from entityrt.state.schemas import DB, RESERVED
@@ -113,6 +113,8 @@ class TimelineLine(NamedTuple):
     text_source: object = None
     """Identifies streamed text. Consecutive pieces from the same source are printed as one line."""
     place: Literal["as stored", "before its wake", "after its commit"] = "as stored"
+    keeps_end: bool = False
+    """Whether to print it whole on a narrow terminal, because its end says as much as its start."""
 
 
 HEADING = TimelineLine("")
@@ -128,6 +130,7 @@ class EventFormatter:
         self._is_tree = tree and is_url(source)
         self._is_filtered = filtered
         self._width = sys.maxsize if full else _LONGEST_VALUE
+        self._waits = WaitNarrator(self._width)
         self._commit = (0, 0)
         """The last journal entry's txid, and the depth of the effects that commit with it."""
         self._last: BoundedCache[tuple[object, ...], Any] = BoundedCache(_VALUES_REMEMBERED)
@@ -146,7 +149,7 @@ class EventFormatter:
         if entry := decode(event, Entry):
             lines = list(self._entry(logged, entry))
         else:
-            line = self._row(logged) if logged.collection else self._runtime_row(logged)
+            line = self._row(logged) if logged.collection else self._wait(logged) or self._runtime_row(logged)
             txid, depth = self._commit
             lines = [line._replace(depth=depth if txid == event.txid else 0)] if line else []
         if self._is_filtered and not lines:  # --type asked for this event, so show even bookkeeping.
@@ -177,6 +180,11 @@ class EventFormatter:
             event.operation, f"{logged.collection} {event.key!r}{where}  {text}", COLOURS[event.operation]
         )
 
+    def _wait(self, logged: TimelineEvent) -> TimelineLine | None:
+        line = self._waits.line(logged.stream, logged.event)
+        where = "" if logged.stream in (self.source, logged.event.entity) else f" ({logged.stream})"
+        return TimelineLine(line.verb, line.text + where, "cyan", keeps_end=True) if line else None
+
     def _entry(self, logged: TimelineEvent, entry: Entry) -> Iterator[TimelineLine]:
         event, scope, kind = logged.event, entry.scope, entry.kind
         depth = depth_of(scope) + (not is_bookkeeping(scope))
@@ -184,7 +192,10 @@ class EventFormatter:
         for effect in entry.effects:
             if effect.stream and not self.shows(effect.stream):
                 yield _effect(effect, logged.shared.get(effect.stream, {}))._replace(depth=depth)
-        if kind == "start" and not is_bookkeeping(entry.step):
+        if is_wait(entry.step if kind == "start" else scope):
+            if line := self._wait(logged):
+                yield line._replace(depth=depth if kind == "start" else depth_of(scope), place="after its commit")
+        elif kind == "start" and not is_bookkeeping(entry.step):
             verb, _, name = call_label(entry.step).partition(" ")
             yield TimelineLine(
                 verb, step_name(entry.step) if verb == "step" else name, "blue", depth, place="after its commit"
@@ -232,7 +243,7 @@ class EventFormatter:
         event = logged.event
         is_own = event.entity == logged.stream
         where = "" if logged.stream == self.source or is_own else f" ({logged.stream})"
-        match decode(event, InboxItem, Outcome, EntityCreated, DbCreated, Timer, ActiveWake, Answer, CancelRequest):
+        match decode(event, InboxItem, Outcome, EntityCreated, DbCreated, Timer, ActiveWake, CancelRequest):
             case InboxItem() as item:
                 return self._inbox_item(logged, item)
             case Outcome() as outcome if outcome.error:
@@ -248,8 +259,6 @@ class EventFormatter:
                 return TimelineLine("timer", f"{summary_of(timer.mail, self._width)}{due}{where}", "cyan")
             case ActiveWake(waits=waits) if waits:
                 return TimelineLine("park", "", "yellow")
-            case Answer(name=name, value=value):
-                return TimelineLine("answer", f"{name!r}{where}: {self._brief(value)}", "cyan")
             case CancelRequest(run=run, reason=reason):
                 return TimelineLine("cancel", f"run {run}{where}: {reason}", "yellow")
         # These have a line when they are deleted too.
@@ -270,6 +279,8 @@ class EventFormatter:
         if item.kind != "message":
             return None  # The spawn or the response already has a line.
         type = f" {item.type!r}" if item.type else ""
+        if item.caller:
+            return TimelineLine("call", f"{logged.stream}{type}: {self._brief(item.payload)}", "cyan")
         return TimelineLine("send", f"to {logged.stream}{type}: {self._brief(item.payload)}", "cyan")
 
 
@@ -356,7 +367,7 @@ class TimelinePrinter:
                 return
             gutter = Styled(f"{event.offset:>7} {event.timestamp:%H:%M:%S.%f}"[:-3] + "  " * (line.depth + 1), "dim")
             text = "" if line.text_source else line.text.rstrip()
-            if line.verb != "failed":
+            if line.verb != "failed" and not line.keeps_end:
                 text = self._fitted(text, len(gutter.text) + len(line.verb) + 1)
             printing.line(gutter, Styled(line.verb, line.style), " " * bool(line.text), text, end=not line.text_source)
         if line.text_source:

@@ -29,7 +29,7 @@ from entityrt.flows.generators import generator
 from entityrt.flows.handles import ScopeHandle, SessionHandle
 from entityrt.flows.listing import Page, SessionInfo
 from entityrt.flows.records import Item, JournalEntry, Metadata
-from entityrt.flows.requests import Request, RequestEvent
+from entityrt.flows.requests import Request, RequestEvent, UserQuestion
 from entityrt.flows.resources import Resource, ResourceHandle, define_resource
 from entityrt.flows.scopes import Scope
 from entityrt.flows.sequencers import Sequencer, sequencer
@@ -78,6 +78,7 @@ __all__ = [
     "StateHandle",
     "UnknownAction",
     "UserBindingMismatchError",
+    "UserQuestion",
     "define_resource",
     "flows_of",
     "generator",

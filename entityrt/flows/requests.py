@@ -6,18 +6,23 @@ The events are read from the session's log, so they are the same for every reade
 from collections.abc import AsyncGenerator, Awaitable
 from contextlib import aclosing
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
+
+from pydantic_core import to_jsonable_python
 
 from entityrt.agents import events as agent
 from entityrt.clock import Duration
 from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.loading import events_backwards
-from entityrt.entities.model.records import InboxItem, Outcome
+from entityrt.entities.model.records import InboxItem, OpenQuestion, Outcome
 from entityrt.errors import RunFailed
 from entityrt.flows import errors
 from entityrt.flows.errors import BlockFailed, ClientError, InvalidRequest, RequestNotFound, RequestRefused
 from entityrt.flows.records import CLIENT_EVENT, ITEM, OPEN, STREAMS_TEXT
+from entityrt.history.lookup import time_of
+from entityrt.history.questions import open_questions
 from entityrt.log.events import Event
 from entityrt.runtime import Runtime
 from entityrt.state.views import View
@@ -55,6 +60,33 @@ class RequestEvent:
         return self.type in _ENDINGS.values()
 
 
+@dataclass(frozen=True, slots=True)
+class UserQuestion:
+    """A question that a request has put to the session's user. `Session.answer` takes its id."""
+
+    id: str
+    request_id: str
+    prompt: str
+    data: Any
+    schema: dict[str, Any]
+    """The JSON Schema of an answer."""
+    deadline: datetime | None
+
+
+def _for_user(id: str, row: OpenQuestion) -> UserQuestion | None:
+    """The question as its user sees it, or None if it is for an operator. Nothing else lets one reach a client."""
+    if row.audience != "user":
+        return None
+    deadline = None if row.deadline is None else time_of(row.deadline)
+    return UserQuestion(id, row.run, row.prompt, row.data, row.schema, deadline)
+
+
+def user_questions(url: str, view: View, now: float) -> list[UserQuestion]:
+    """A session's open questions that are meant for its user, oldest first."""
+    rows = OpenQuestion.all(view)
+    return [shown for each in open_questions(url, view, now) if (shown := _for_user(each.id, rows[each.id]))]
+
+
 class EventTranslator:
     """Turns the events in a session's log into one request's client events.
 
@@ -65,6 +97,8 @@ class EventTranslator:
         self._id = request_id
         self._streaming: dict[str, str] = {}
         """The names of the generators whose text clients may see, by the path of the generator's step."""
+        self._questions: set[str] = set()
+        """The ids of the request's open questions that clients have been told of."""
 
     def translate(self, event: Event) -> RequestEvent | None:
         found = self._type_and_data(event)
@@ -76,6 +110,8 @@ class EventTranslator:
     def _type_and_data(self, event: Event) -> tuple[str, dict[str, Any]] | None:
         if event.op == "erase":
             return _ENDINGS["cancelled"], {}
+        if event.type == OpenQuestion.TYPE:
+            return self._question(event)
         if event.data is None:
             return None
         match decode(event, InboxItem, Outcome) if event.key == self._id else None:
@@ -99,6 +135,16 @@ class EventTranslator:
             self._streaming[step] = event.value
         elif event.type == agent.TEXT and (block := self._streaming.get(step.rpartition("/")[0])):
             return "text.delta", {"block": block, "step": step, "attempt": event.attempt, "text": event.value["text"]}
+        return None
+
+    def _question(self, event: Event) -> tuple[str, dict[str, Any]] | None:
+        if row := decode(event, OpenQuestion):
+            if row.run == self._id and (question := _for_user(event.key, row)):
+                self._questions.add(question.id)
+                return "question_opened", {"question": to_jsonable_python(question)}
+        elif event.key in self._questions:
+            self._questions.remove(event.key)
+            return "question_closed", {"question_id": event.key}
         return None
 
 

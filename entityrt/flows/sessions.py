@@ -14,10 +14,10 @@ from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenRun
 from entityrt.entities.model.sources import db
-from entityrt.errors import RunFailed, UnknownType
+from entityrt.errors import EntityKilled, EntityNotFound, InvalidValue, QuestionClosed, RunFailed, UnknownType
 from entityrt.flows.addresses import ANONYMOUS, check_id, session_url
 from entityrt.flows.blocks import Action
-from entityrt.flows.errors import ClientDataFailed, InvalidRequest, RequestNotFound, SessionNotFound
+from entityrt.flows.errors import ClientDataFailed, InvalidInput, InvalidRequest, RequestNotFound, SessionNotFound
 from entityrt.flows.functions import validate
 from entityrt.flows.handles import MetadataFields, ScopeHandle, request_state
 from entityrt.flows.listing import Page, SessionInfo, check_limit, offset_in
@@ -33,7 +33,7 @@ from entityrt.flows.records import (
     SessionRows,
     StateRows,
 )
-from entityrt.flows.requests import Request, find_message, output_of
+from entityrt.flows.requests import Request, UserQuestion, find_message, output_of, user_questions
 from entityrt.flows.resources import LEVELS, ResourceHandle, Resources
 from entityrt.flows.scopes import MergedScope
 from entityrt.flows.shapes import Document, StateShape
@@ -66,6 +66,8 @@ class Snapshot:
     """Each scope's version, to compare with the `version` of a `state_change` event."""
     resources: dict[str, dict[str, Document]] = field(default_factory=dict)
     """The resources that have a client view, by scope and name: `state`, `version` and, if shown, `content`."""
+    questions: list[UserQuestion] = field(default_factory=list)
+    """The open questions that are meant for the session's user, oldest first."""
 
 
 def _make_snapshot(
@@ -246,6 +248,34 @@ class Session:
             await output_of(self._runtime.call(self.url, self._envelope(changes), type=OPEN))
         return await self.info()
 
+    # Questions
+
+    async def questions(self) -> list[UserQuestion]:
+        """The open questions that are meant for the session's user, oldest first. An operator's are left out."""
+        view, binding = await self._read()
+        return self._questions_in(view) if binding else []
+
+    async def answer(self, id: str, value: object) -> None:
+        """Answer one of `questions`, in the name of the session's user.
+
+        Raises `InvalidInput` if the value does not fit, and `QuestionClosed` for any id that is not among them.
+        """
+        check_id(id, "id")
+        view, binding = await self._read()
+        # The error is the same for an operator's question as for none, so that it does not reveal which ids exist.
+        closed = QuestionClosed(f"The session has no open question {id!r:.80}. This answer was not stored.")
+        if not binding or all(question.id != id for question in self._questions_in(view)):
+            raise closed
+        try:
+            await self._runtime.answer(self.url, id, value, by=binding.user_id)
+        except (QuestionClosed, EntityNotFound, EntityKilled):
+            raise closed from None
+        except InvalidValue as error:
+            raise InvalidInput(str(error)) from None
+
+    def _questions_in(self, view: View) -> list[UserQuestion]:
+        return user_questions(self.url, view, self._runtime.node.now())
+
     # Reading
 
     async def info(self) -> SessionInfo:
@@ -272,7 +302,9 @@ class Session:
             # Start again if the session was created or deleted between the two reads.
             current = read_only(SessionRows, self.url, views[self.url]).session.get(ONLY)
             if (current.birth if current else "") == binding.birth:
-                return _make_snapshot(scopes, self.url, binding, views)
+                snapshot = _make_snapshot(scopes, self.url, binding, views)
+                snapshot.questions.extend(self._questions_in(views[self.url]) if current else ())
+                return snapshot
 
     async def items(self, *, limit: int = 50, cursor: str | None = None) -> Page[Item]:
         """The latest items that clients may see, oldest first. The page's cursor leads to earlier items."""

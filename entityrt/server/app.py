@@ -15,7 +15,7 @@ from entityrt.clock import Duration, seconds
 from entityrt.errors import EntityRTError, InvalidDefinition, StoreError
 from entityrt.logs import warn
 from entityrt.runtime import Runtime
-from entityrt.server import client, entities, monitoring, openapi, queries
+from entityrt.server import client, entities, monitoring, openapi, queries, questions
 from entityrt.server.access import Access, AuthHook
 from entityrt.server.buffers import SLICE_BYTES
 from entityrt.server.errors import HttpError, error_body, headers_of, status_of
@@ -52,6 +52,7 @@ ROUTES: list[Route] = [
     *streams.routes,
     *entities.routes,
     *queries.routes,
+    *questions.routes,
     *flows.routes,
     *client.routes,
     *pages.routes,

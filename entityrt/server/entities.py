@@ -1,4 +1,4 @@
-"""The routes that act on entities: send, call, spawn, answer, and an operator's commands."""
+"""The routes that act on entities: send, call, spawn, and an operator's commands."""
 
 import math
 from contextlib import suppress
@@ -43,11 +43,6 @@ class SpawnBody(Body):
 class NamedSpawnBody(SpawnBody):
     type: str
     id: str = Field(min_length=1)
-
-
-class AnswerBody(Body):
-    name: str
-    value: Any = None
 
 
 class CancelBody(Body):
@@ -130,13 +125,6 @@ async def spawn_at(request: HttpRequest, url: str, body: SpawnBody) -> UrlReply:
     if parent := parent_of(url):
         raise InvalidUrl(f"{url} is a child's URL. Only its parent, {parent}, can spawn it.")
     return UrlReply(url=await request.runtime.spawn(type_of(url), id_of(url), body.args, tags=body.tags))
-
-
-@routes.on("POST", "/answer/{url:url}")
-async def answer(request: HttpRequest, url: str, body: AnswerBody) -> UrlReply:
-    """Give a value to the entity's `wait_for` of that name."""
-    await request.runtime.answer(url, body.name, body.value)
-    return UrlReply(url=canonical(url))
 
 
 @routes.on("POST", "/cancel/{url:url}")

@@ -39,6 +39,7 @@ _STATUSES: Statuses = {
     errors.LimitExceeded: 413,
     errors.DbExists: 409,
     errors.SchemaMismatch: 409,
+    errors.QuestionClosed: 409,
     errors.HistoryGone: 410,
     errors.RunFailed: 422,
     errors.InboxFull: 429,
@@ -48,6 +49,12 @@ _STATUSES: Statuses = {
     LookupError: 404,
     ValueError: 400,
 }
+ANSWER_REFUSALS = {
+    400: "The body is invalid, or the value does not fit. Nothing was stored, and the question stays open.",
+    409: "`QuestionClosed`: the question has had its answer, or is no longer being asked. Nothing was stored.",
+}
+"""What the OpenAPI document says of the routes that take an answer."""
+
 _TEMPORARY = (errors.InboxFull, errors.RuntimeClosed, errors.StoreError)
 _NAMES = {status.value: status.phrase.replace(" ", "") for status in HTTPStatus}
 

@@ -113,6 +113,7 @@ def _responses(route: Route, schemas: SchemasByType) -> JsonObject:
             schema = schemas[_result(route), "serialization"]
             response["content"] = {route.media_type: {"schema": schema} if schema else {}}
         responses[str(status)] = response
+    responses |= {str(status): {"description": text, **refused} for status, text in (route.refusals or {}).items()}
     return responses | {
         "4XX": {"description": "Refused. The message names the cause.", **refused},
         "503": {"description": "The server is stopping, or cannot reach its store.", **refused},

@@ -37,6 +37,8 @@ class Route:
     status: int = 200
     other_statuses: tuple[int, ...] = ()
     """Other statuses of success."""
+    refusals: Mapping[int, str] | None = None
+    """The statuses of refusal that a client should tell apart, each with a description."""
     media_type: str | None = "application/json"
     takes: tuple[str, ...] = ()
     """The media types of a body that the handler reads itself."""

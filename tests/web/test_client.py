@@ -146,3 +146,24 @@ async def test_exposed_fields_change_mid_request_without_asking_the_server_again
     """)
     assert json.loads(seen) == {"message_count": 2, "lines": ["first", "second"], "by_id": {"__proto__": 2}}
     assert fetches == 0
+
+
+async def test_a_question_takes_one_answer_and_leaves_the_snapshot_of_every_tab(script):
+    seen = await script("""
+        const [session, other] = [connect().session("s"), connect().session("s")];
+        const until = (session, test) => new Promise((resolve) => {
+            session.subscribe((snapshot) => test(snapshot.questions) && resolve(snapshot.questions));
+        });
+        const why = (promise) => promise.catch(({ type, status }) => [type, status]);
+        const request = await session.start("confirm", "hi");
+        const [question] = await until(session, (open) => open.length);
+        await until(other, (open) => open.length);
+        const gone = until(other, (open) => !open.length);
+        const unfit = await why(session.answer(question.id, "sure"));
+        await session.answer(question.id, true);
+        const left = session.getSnapshot().questions;
+        await gone;
+        return { question, id: request.id, unfit, left, late: await why(other.answer(question.id, false)) };
+    """)
+    assert (seen["question"]["requestId"], seen["question"]["data"]) == (seen["id"], {"text": "hi"})
+    assert (seen["unfit"], seen["left"], seen["late"]) == (["InvalidInput", 400], [], ["QuestionClosed", 409])

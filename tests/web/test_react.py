@@ -81,3 +81,20 @@ async def test_streamed_text_shows_without_rendering_what_does_not_use_it(page, 
         await expect(page.get_by_role("listitem").last).to_have_text("Let me think.")
         await expect(page.locator("#streaming")).to_be_empty()
         assert await visits.get_attribute("data-renders") == renders
+
+
+async def test_the_users_question_shows_after_a_reload_and_a_restart_and_the_operators_never(page, origin, app):
+    questions = page.locator("#questions")
+    async with listening(app()) as address:
+        await page.goto(f"{origin}/?server={address}")
+        await page.get_by_role("button", name="confirm").click()
+        await expect(questions).to_have_text("Send it?")
+        await page.reload()
+        await expect(questions).to_have_text("Send it?")
+
+    async with listening(restarted := app(), port=int(address.rpartition(":")[2])):
+        await page.get_by_role("button", name="Send it?").click()
+        await expect(questions).to_be_empty()
+        (operators,) = await restarted.runtime.questions()
+        await restarted.runtime.answer(operators.url, operators.id, False)
+        await expect(page.get_by_role("listitem").last).to_have_text("true,false")

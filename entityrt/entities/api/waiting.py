@@ -133,7 +133,9 @@ async def _response(scope: CallScope, name: str, url: str, run: str, timeout: fl
         # This row makes the other run be cancelled if this one is.
         other = dumps(url)
         scope.transaction.write(Write(RowId(wake.url, asked(wake.run_id), run), "upsert", other, None, lambda _: other))
-    entry = await wait(scope, name, WaitCondition(child_run=run), timeout, input=CallInput(digest(run, 8)))
+    entry = await wait(
+        scope, name, WaitCondition(child_run=run), timeout, input=CallInput(digest(run, 8), {"url": url})
+    )
     if entry.error:
         raise WaitTimeout(f"The run of {url} did not end in time.")
     outcome = Outcome.load(dumps(entry.value))

@@ -1,6 +1,7 @@
 """The request and response models of the flow routes. Their fields are in camelCase; a flow's own names are kept."""
 
 from base64 import urlsafe_b64decode, urlsafe_b64encode
+from dataclasses import asdict
 from datetime import datetime
 from typing import Annotated, Any, Self
 
@@ -64,6 +65,12 @@ class CreateSessionBody(SessionBody):
 
 class RunActionBody(SessionBody):
     input: Any = None
+
+
+class UserAnswerBody(Claims):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    value: Any
 
 
 class PageQuery(Claims):
@@ -138,6 +145,27 @@ class ItemResponse(ResponseBody):
         return cls.model_validate(dict(item) | {"request_id": request_id(item.request_id, session)})
 
 
+class QuestionResponse(ResponseBody):
+    id: str
+    request_id: str
+    prompt: str
+    data: Any
+    answer_schema: dict[str, Any] = Field(alias="schema", description="The JSON Schema of an answer.")
+    deadline: datetime | None
+
+    @classmethod
+    def of(cls, question: flows.UserQuestion, session: str) -> Self:
+        return cls.model_validate(asdict(question) | {"request_id": request_id(question.request_id, session)})
+
+
+class QuestionList(ResponseBody):
+    questions: list[QuestionResponse] = Field(description="Oldest first.")
+
+
+class AnswerAccepted(ResponseBody):
+    question_id: str
+
+
 class SessionState(ResponseBody):
     session: SessionResponse | None = Field(description="Null while the request that will create it waits its turn.")
     client_data: dict[str, dict[str, Any]] = Field(description="By scope and name.")
@@ -145,6 +173,7 @@ class SessionState(ResponseBody):
     versions: dict[str, int] = Field(description="By scope, to compare with the `version` of a `state_change`.")
     event_id: int = Field(description="The state includes the changes of all events up to this id.")
     open_requests: list[str]
+    questions: list[QuestionResponse] = Field(description="The open ones that are meant for the user, oldest first.")
     items: list[ItemResponse] = Field(description="The latest items, oldest first.")
     next_cursor: str | None = Field(description="The cursor for earlier items.")
 
@@ -153,4 +182,8 @@ def event(source: flows.RequestEvent, session: str) -> dict[str, Any]:
     data = source.data
     if source.type == "item_added":
         data = {"item": ItemResponse.of(flows.Item.model_validate(data["item"]), session)}
+    elif source.type == "question_opened":
+        data = {"question": QuestionResponse.of(flows.UserQuestion(**data["question"]), session)}
+    elif source.type == "question_closed":
+        data = {"questionId": data["question_id"]}
     return {"id": source.id, "type": source.type, "requestId": request_id(source.request_id, session), **data}

@@ -19,7 +19,7 @@ from entityrt.flows import (
     flows_of,
 )
 from entityrt.logs import warn
-from entityrt.server.errors import HttpError, Statuses
+from entityrt.server.errors import ANSWER_REFUSALS, HttpError, Statuses
 from entityrt.server.flows import models
 from entityrt.server.flows.callers import Caller, hiding_other_users, no_session
 from entityrt.server.requests import HttpRequest
@@ -87,6 +87,7 @@ async def session_state(request: HttpRequest, session_id: str, query: models.Ses
         versions=snapshot.versions,
         event_id=snapshot.event_id,
         open_requests=[models.request_id(run, session_id) for run in snapshot.open_requests],
+        questions=[models.QuestionResponse.of(question, session_id) for question in snapshot.questions],
         items=[models.ItemResponse.of(item, session_id) for item in items.items],
         next_cursor=items.next_cursor,
     )
@@ -164,3 +165,35 @@ async def abort_request(request: HttpRequest, kind: str, request_id: str, body: 
     caller = Caller.of(request, body)
     _, found = await caller.request(caller.flow(kind), request_id)
     return models.AbortResult(aborted=await found.abort())
+
+
+@routes.on("GET", "/{kind}/sessions/{session_id}/questions")
+async def list_session_questions(
+    request: HttpRequest, kind: str, session_id: str, query: models.Claims
+) -> models.QuestionList:
+    """A session's open questions that are meant for its user."""
+    session = await _existing(Caller.of(request, query), kind, session_id)
+    with hiding_other_users(session_id):
+        questions = await session.questions()
+    return models.QuestionList(questions=[models.QuestionResponse.of(each, session_id) for each in questions])
+
+
+@routes.on("POST", "/{kind}/sessions/{session_id}/questions/{question_id}/answer", refusals=ANSWER_REFUSALS)
+async def answer_session_question(
+    request: HttpRequest, kind: str, session_id: str, question_id: str, body: models.UserAnswerBody
+) -> models.AnswerAccepted:
+    """Answer one of a session's questions, as its user. A question takes one answer."""
+    session = await _existing(Caller.of(request, body), kind, session_id)
+    with hiding_other_users(session_id):
+        await session.answer(question_id, body.value)
+    return models.AnswerAccepted(question_id=question_id)
+
+
+async def _existing(caller: Caller, kind: str, id: str) -> Session:
+    """A session that exists and is the caller's. Any other is refused with one and the same error."""
+    session = await caller.session(caller.flow(kind), id)
+    try:
+        await session.info()
+    except (SessionNotFound, UserBindingMismatchError):
+        raise no_session(id) from None
+    return session

@@ -8,12 +8,16 @@ from typing import Any
 from entityrt.agents import events as agent
 from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.loading import events_backwards
-from entityrt.entities.model.records import InboxItem, Outcome
+from entityrt.entities.model.records import Answer, InboxItem, Outcome
 from entityrt.history.causes import Causes
+from entityrt.history.waits import WaitNarrator
 from entityrt.limits import INSPECTOR_TURNS
 from entityrt.log.events import Cause, Event
 from entityrt.log.store import Store
 from entityrt.server.inspector.timeline import head_at
+
+WAIT = "entityrt:wait"
+"""The type of the lines that describe a wait. No handler can emit it."""
 
 _EVENTS_PER_WAKE = 4000
 """How many of a wake's latest events are read, at a scale of 1."""
@@ -24,7 +28,7 @@ _WAKES_READ = 10 * INSPECTOR_TURNS
 
 @dataclass(slots=True)
 class OutputLine:
-    """An emitted event, or all the text that one attempt at a step has streamed."""
+    """An emitted event, something that happened to a wait, or all the text that one attempt at a step has streamed."""
 
     type: str
     value: Any
@@ -85,19 +89,22 @@ async def transcript(store: Store, urls: Sequence[str], until: int | None, scale
 async def _wakes_backwards(store: Store, url: str, until: int | None, scale: int) -> AsyncGenerator[WakeOutput, None]:
     """An entity's wakes, newest first. It stops after a wake that has too many events to read whole."""
     wake, events = None, list[Event]()
+    answers: list[Event] = []  # No wake writes an answer, so each is shown with the wake that was last at work.
     async with aclosing(events_backwards(store, url, await head_at(store, url, until))) as backwards:
         async for event in backwards:
             # A run that an operator ended has an outcome which no wake wrote. The outcome's key is the run's id.
             writer = event.wake if event.entity == url else event.key if event.type == Outcome.TYPE else None
             if writer is None:
+                answers += [event] if event.type == Answer.TYPE and event.data else []
                 continue
-            if wake is not None and (writer != wake or len(events) == scale * _EVENTS_PER_WAKE):
+            if wake is not None and (writer != wake or len(events) >= scale * _EVENTS_PER_WAKE):
                 yield _output_of(url, wake, events[::-1], is_cut=writer == wake)
                 if writer == wake:
                     return
                 events = []
             wake = writer
-            events.append(event)
+            events += [*answers, event]
+            answers = []
     if wake is not None:
         yield _output_of(url, wake, events[::-1], is_cut=False)
 
@@ -105,8 +112,12 @@ async def _wakes_backwards(store: Store, url: str, until: int | None, scale: int
 def _output_of(url: str, wake: str, events: Sequence[Event], *, is_cut: bool) -> WakeOutput:
     output = WakeOutput(url, wake, events[0].txid, events[0].time, is_cut=is_cut)
     last_of_step: dict[str, OutputLine] = {}
+    waits = WaitNarrator()
     for event in events:
-        output.outcome = decode(event, Outcome) or output.outcome
+        if (outcome := decode(event, Outcome)) and not outcome.joined:
+            output.outcome = outcome
+        if wait := waits.line(url, event):
+            output.lines.append(OutputLine(WAIT, wait._asdict(), "", 0))
         if event.op != "emit":
             continue
         (step, attempt, _), value = emit_key(event), event.value
@@ -117,5 +128,5 @@ def _output_of(url: str, wake: str, events: Sequence[Event], *, is_cut: bool) ->
             last_of_step[step] = OutputLine(event.type, value.get("text", "") if is_text else value, step, attempt)
             output.lines.append(last_of_step[step])
     for line in output.lines:
-        line.superseded = line.attempt < last_of_step[line.step].attempt
+        line.superseded = line.type != WAIT and line.attempt < last_of_step[line.step].attempt
     return output

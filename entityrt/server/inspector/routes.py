@@ -15,6 +15,7 @@ from entityrt.entities.model.loading import stream_info
 from entityrt.entities.model.urls import is_url, url_for
 from entityrt.history.listing import EntityInfo, EntityStatus
 from entityrt.history.results import TypeInfo, WakeInfo, Why
+from entityrt.history.waits import answer_to
 from entityrt.limits import INSPECTOR_FAILURES, INSPECTOR_MATCHES, INSPECTOR_ROWS, INSPECTOR_SOURCES
 from entityrt.log.store import Store, StreamInfo, all_streams
 from entityrt.server.entities import NamedSpawnBody
@@ -32,6 +33,7 @@ routes = Routes("inspector", "operators", prefix="/inspector/api")
 
 _RECENT = 12
 _WRITES = 100
+_QUESTIONS = 100
 
 Txid = Annotated[int, Field(ge=0, lt=2**63)]
 Scale = Annotated[int, Field(ge=1, le=16)]
@@ -49,6 +51,11 @@ class StatusBody(BaseModel):
 
 
 class FailuresBody(BaseModel):
+    under: str | None = None
+    scale: Scale = 1
+
+
+class QuestionsBody(BaseModel):
     under: str | None = None
     scale: Scale = 1
 
@@ -83,6 +90,10 @@ class WhyBody(SourceBody):
     key: str
     at: Txid | None = None
     scale: Scale = 1
+
+
+class QuestionBody(SourceBody):
+    id: str
 
 
 class WakeBody(SourceBody):
@@ -134,7 +145,7 @@ async def summarise(request: HttpRequest, body: SourceListBody) -> dict[str, Any
 
 
 def _summary(it: EntityInfo) -> dict[str, Any]:
-    return {"status": it.status, "backlog": it.backlog, "updated": it.last_activity, "questions": it.questions}
+    return {"status": it.status, "backlog": it.backlog, "updated": it.last_activity}
 
 
 @routes.on("POST", "/with-status", documented=False)
@@ -152,6 +163,21 @@ async def list_failures(request: HttpRequest, body: FailuresBody) -> dict[str, A
     limit = body.scale * INSPECTOR_FAILURES
     runs = await request.runtime.history.failures(body.under, limit=limit + 1)
     return {"runs": runs[:limit], "more": len(runs) > limit}
+
+
+@routes.on("POST", "/questions", documented=False)
+async def list_questions(request: HttpRequest, body: QuestionsBody) -> dict[str, Any]:
+    questions = await request.runtime.questions(body.under)
+    return {"questions": questions[: body.scale * _QUESTIONS], "total": len(questions)}
+
+
+@routes.on("POST", "/answer-to", documented=False)
+async def find_answer(request: HttpRequest, body: QuestionBody) -> dict[str, Any] | None:
+    """The answer that closed a question, if an answer did."""
+    if found := await answer_to(request.node.store, body.source, body.id):
+        answer, event = found
+        return {"value": answer.value, "by": answer.by, "time": event.time}
+    return None
 
 
 @routes.on("POST", "/types", documented=False)

@@ -4,6 +4,7 @@ A neighbour is another entity that exchanged messages with those entities, or a 
 only its latest wakes or writes up to some commit.
 """
 
+from collections import deque
 from collections.abc import Iterable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
@@ -18,15 +19,17 @@ from entityrt.entities.model.urls import id_of, is_url, parent_of
 from entityrt.history.diffs import brief
 from entityrt.history.lookup import find
 from entityrt.history.results import WakeStatus
+from entityrt.history.waits import WAIT_TYPES, WaitNarrator, is_wait
 from entityrt.history.wakes import Trace, reads_of, traces
 from entityrt.limits import INSPECTOR_LANES, INSPECTOR_NEIGHBOURS
 from entityrt.log.events import Event
-from entityrt.log.store import Store, all_streams
+from entityrt.log.store import Store, all_streams, pages
 from entityrt.state.schemas import DB, RESERVED
 
 _WAKES = 100
 _CHILD_WAKES = 30
 _DB_EVENTS = 300
+_WAIT_MARKS = 200
 _NEIGHBOUR_LOOKAHEAD = 200
 """Events of a neighbour that are read past the end of the other lanes, to show its handling of their last message."""
 _LOOKAHEAD = 50
@@ -83,11 +86,21 @@ class RowCommit:
     wake: str | None
 
 
+@dataclass(frozen=True, slots=True)
+class WaitMark:
+    """Something that happened to a wait, in words."""
+
+    at: CommitTime
+    verb: str
+    text: str
+
+
 @dataclass(slots=True)
 class Lane:
     source: str
     wakes: list[WakeBar] = field(default_factory=list)
     changes: list[RowCommit] = field(default_factory=list)
+    waits: list[WaitMark] = field(default_factory=list)
     earlier: int | None = None
     """The txid up to which there is more than is shown."""
 
@@ -116,8 +129,17 @@ async def entity_lane(store: Store, url: str, head: int, limit: int) -> tuple[La
                 lane.changes.append(RowCommit(CommitTime.of(event), url, trace.id))
     lane.wakes += [WakeBar(id, "queued", causes[id], causes[id].at, causes[id].at) for id in waiting]
     neighbours.update(bar.cause.sender for bar in lane.wakes if bar.cause and bar.cause.sender)
+    if waited := [trace for trace in found if any(is_wait(entry.step) for entry, _ in trace.commits)]:
+        lane.waits = await _wait_marks(store, url, waited[0].first.offset - 1, head)
     lane.earlier = last_left_out.txid if last_left_out else None
     return lane, neighbours - {OWN, url}
+
+
+async def _wait_marks(store: Store, url: str, after: int, head: int) -> list[WaitMark]:
+    narrator, marks = WaitNarrator(), deque[WaitMark](maxlen=_WAIT_MARKS)
+    async for page in pages(store, url, after, until=head, types=WAIT_TYPES):
+        marks += (WaitMark(CommitTime.of(event), *line) for event in page if (line := narrator.line(url, event)))
+    return list(marks)
 
 
 async def _last_left_out(store: Store, url: str, head: int, limit: int) -> Event | None:

@@ -1,5 +1,6 @@
 """The flows that the flow routes and the browser client are tried on."""
 
+import asyncio
 from typing import Any
 
 from pydantic import BaseModel
@@ -66,6 +67,13 @@ async def pause(text: str, ctx) -> None:
 
 
 @handler
+async def confirm(text: str, ctx) -> list:
+    """Asks the user and an operator at once."""
+    user = ctx.entity.question("Send it?", data={"text": text}, audience="user")
+    return await asyncio.gather(user, ctx.entity.question("Allow it?", data=SECRET, audience="operator"))
+
+
+@handler
 async def fail(kind: str) -> None:
     raise ClientError("That is not allowed.") if kind == "openly" else KeyError(SECRET)
 
@@ -83,6 +91,7 @@ chat = Flow(
         "ponder": sequencer("ponder").tap(count).tap(pause).tap(count).step(shout),
         "muse": sequencer("muse").step(generator("reply", stream=True)).tap(pause),
         "edit": sequencer("edit").tap(edit).map(lambda _: "").tap(pause),
+        "confirm": confirm,
         "fail": fail,
     },
     request=Scope(expose=["stage"]),

@@ -1,5 +1,5 @@
 import { createClient } from "entityrt";
-import { useClientData, useSession } from "entityrt/react";
+import { useClientData, useQuestions, useSession } from "entityrt/react";
 import { StrictMode } from "react";
 import { createRoot } from "react-dom/client";
 
@@ -9,7 +9,7 @@ export type Data = {
   org: { left: number };
   request: { stage: string };
 };
-export type Actions = Record<"say" | "ponder" | "muse", (text: string) => string>;
+export type Actions = Record<"say" | "ponder" | "muse" | "confirm", (text: string) => string>;
 
 const baseUrl = new URLSearchParams(location.search).get("server") ?? "";
 export const session = createClient<Data, Actions>({ flowKind: "chat", baseUrl, userId: "ada", orgId: "acme" }).session(
@@ -47,7 +47,7 @@ function Conversation() {
       </ol>
       <p id="streaming">{streaming.map((draft) => draft.text)}</p>
       <p id="open">{openRequests.length}</p>
-      {(["say", "ponder", "muse"] as const).map((action) => (
+      {(["say", "ponder", "muse", "confirm"] as const).map((action) => (
         <button key={action} onClick={() => session.start(action, "<b>hi</b>")}>
           {action}
         </button>
@@ -56,10 +56,23 @@ function Conversation() {
   );
 }
 
+function Questions() {
+  return (
+    <div id="questions">
+      {useQuestions(session).map(({ id, prompt }) => (
+        <button key={id} onClick={() => session.answer(id, true)}>
+          {prompt}
+        </button>
+      ))}
+    </div>
+  );
+}
+
 createRoot(document.getElementById("root")!).render(
   <StrictMode>
     <Counts />
     <Visits />
     <Conversation />
+    <Questions />
   </StrictMode>,
 );

@@ -60,6 +60,12 @@ export class Connection {
     return this.#insist(`${this.#kind}/requests/${encodeURIComponent(requestId)}/abort`, { body: {} });
   }
 
+  /** It is sent only once. If it were sent again after a lost reply, it would be refused as a second answer. */
+  answer(sessionId, questionId, value = null) {
+    const [session, question] = [sessionId, questionId].map(encodeURIComponent);
+    return this.#json(`${this.#kind}/sessions/${session}/questions/${question}/answer`, { body: { value } });
+  }
+
   listSessions({ limit, cursor }) {
     return this.#json(`${this.#kind}/sessions`, { query: { limit, cursor } });
   }

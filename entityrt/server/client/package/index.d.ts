@@ -48,6 +48,11 @@ export interface Session<Data extends ClientData = AnyClientData, Own extends Ac
   ): Promise<FlowRequest<ReturnType<Own[Name]>>>;
   /** Resolves to false if the request had ended already. */
   abort(requestId: string): Promise<boolean>;
+  /**
+   * Answer one of the snapshot's `questions`. It rejects with a `FlowError` of the type "InvalidInput" if the value
+   * does not fit, and "QuestionClosed" if the question has had its answer or is no longer asked.
+   */
+  answer(questionId: string, value: unknown): Promise<void>;
   /** A new object after every change. Do not modify it. */
   getSnapshot(): Snapshot<Data>;
   /** While it has a listener, the session keeps itself current. Returns a function that unsubscribes. */
@@ -89,6 +94,8 @@ export interface Snapshot<Data extends ClientData = AnyClientData> {
   nextCursor: string | null;
   /** The ids of the requests that are running or queued. */
   openRequests: string[];
+  /** What those requests are asking the user, oldest first. */
+  questions: Question[];
   /** What their generators have said so far. */
   streaming: { requestId: string; block: string; step: string; attempt: number; text: string }[];
 }
@@ -139,6 +146,18 @@ export interface ToolResultItem extends Item {
   content: { call: number; tool: string } & ({ result: unknown } | { error: string });
 }
 
+/** A question that a request has put to the session's user. */
+export interface Question {
+  id: string;
+  requestId: string;
+  prompt: string;
+  data: unknown;
+  /** The JSON Schema of an answer. */
+  schema: Record<string, unknown>;
+  /** When it closes if nobody has answered. */
+  deadline: string | null;
+}
+
 export interface Resource {
   state: Record<string, unknown>;
   version: number;
@@ -158,6 +177,8 @@ export type RequestEvent = { id: number; requestId: string } & (
   | ({ type: "resource_change"; scope: ScopeName; name: string; content?: string } & Change)
   | { type: "item_added"; item: Item }
   | { type: "metadata_change"; metadata: Metadata }
+  | { type: "question_opened"; question: Question }
+  | { type: "question_closed"; questionId: string }
   | { type: "text.delta"; block: string; step: string; attempt: number; text: string }
   | { type: "request.completed"; output: unknown }
   | { type: "request.failed"; error: { type: string; message: string } }

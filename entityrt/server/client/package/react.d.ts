@@ -1,4 +1,4 @@
-import type { ClientData, Session, Snapshot } from "./index.js";
+import type { ClientData, Question, Session, Snapshot } from "./index.js";
 
 type Source<Data extends ClientData> = Pick<Session<Data>, "getSnapshot" | "subscribe"> | null | undefined;
 
@@ -20,6 +20,9 @@ export function useClientData<Data extends ClientData, const Chosen extends Name
   names: Chosen,
 ): Picked<Data, Chosen>;
 export function useClientData<Data extends ClientData>(session: Source<Data>): Partial<Data>;
+
+/** The open questions that are meant for the user, oldest first. Answer one with `session.answer(id, value)`. */
+export function useQuestions<Data extends ClientData>(session: Source<Data>): Question[];
 
 /** The whole snapshot: items, streaming text, open requests and errors too. */
 export function useSession<Data extends ClientData>(session: Source<Data>): Snapshot<Data>;

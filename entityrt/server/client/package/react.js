@@ -10,10 +10,14 @@ export function useSession(session) {
   return useSyncExternalStore(subscribe, getSnapshot, NO_SESSION.getSnapshot);
 }
 
-export function useClientData(session, names) {
+export const useClientData = (session, names) => usePart(session, ({ clientData }) => pick(clientData, names));
+
+export const useQuestions = (session) => usePart(session, ({ questions }) => questions);
+
+function usePart(session, select) {
   const { subscribe, getSnapshot } = session ?? NO_SESSION;
-  // React compares text by value, so the component renders again only when one of these values differs.
-  const asText = (snapshot) => JSON.stringify(pick(snapshot.clientData, names));
+  // React compares text by value, so the component renders again only when the selected part differs.
+  const asText = (snapshot) => JSON.stringify(select(snapshot));
   const text = useSyncExternalStore(
     subscribe,
     () => asText(getSnapshot()),

@@ -1,7 +1,7 @@
 // A session that keeps itself current: a snapshot from the server, and on top of it, the events that came later.
 
 import { delayAfter, FlowError, isLast, isPassing } from "./connection.js";
-import { advance, BLANK, stream, withRequest } from "./snapshots.js";
+import { advance, BLANK, stream, withoutRequest, withRequest } from "./snapshots.js";
 
 /** A browser allows six connections to a host. Requests run in order, so the later ones have nothing to tell yet. */
 const MOST_FOLLOWED = 2;
@@ -60,6 +60,11 @@ export class Session {
     const { aborted } = await this.#connection.abort(requestId);
     if (this.#followed.has(requestId)) this.#read(requestId); // Even if it was waiting its turn to be read.
     return aborted;
+  }
+
+  /** Whether it is taken or refused, the snapshot says by then which questions are still open. */
+  async answer(questionId, value) {
+    await this.#connection.answer(this.id, questionId, value).finally(this.#catchUp);
   }
 
   async items(page = {}) {
@@ -174,8 +179,7 @@ export class Session {
 
   #close(id, changes) {
     const waiters = this.#forget(id);
-    const openRequests = this.#snapshot.openRequests.filter((other) => other !== id);
-    this.#publish({ ...this.#snapshot, openRequests, ...changes });
+    this.#publish({ ...withoutRequest(this.#snapshot, id), ...changes });
     return waiters;
   }
 }

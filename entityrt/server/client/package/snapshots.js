@@ -11,6 +11,7 @@ export const BLANK = Object.freeze({
   versions: {},
   eventId: 0,
   openRequests: [],
+  questions: [],
   items: [],
   nextCursor: null,
   streaming: [],
@@ -19,9 +20,7 @@ export const BLANK = Object.freeze({
 /** The snapshot with the event applied, and whether only the server can say the rest. */
 export function advance(snapshot, event) {
   if (event.id <= snapshot.eventId) return [snapshot, false];
-  if (isLast(event)) {
-    return [{ ...snapshot, openRequests: snapshot.openRequests.filter((id) => id !== event.requestId) }, true];
-  }
+  if (isLast(event)) return [withoutRequest(snapshot, event.requestId), true];
   switch (event.type) {
     case "request.created":
       return [withRequest(snapshot, event.requestId), false];
@@ -34,6 +33,11 @@ export function advance(snapshot, event) {
     case "item_added":
       if (snapshot.items.some((item) => item.id >= event.item.id)) return [snapshot, false];
       return [{ ...snapshot, items: [...snapshot.items, event.item] }, false];
+    case "question_opened":
+      if (snapshot.questions.some(({ id }) => id === event.question.id)) return [snapshot, false];
+      return [{ ...snapshot, questions: [...snapshot.questions, event.question] }, false];
+    case "question_closed":
+      return [{ ...snapshot, questions: snapshot.questions.filter(({ id }) => id !== event.questionId) }, false];
     default:
       return [snapshot, false];
   }
@@ -41,6 +45,12 @@ export function advance(snapshot, event) {
 
 export const withRequest = (snapshot, id) =>
   snapshot.openRequests.includes(id) ? snapshot : { ...snapshot, openRequests: [...snapshot.openRequests, id] };
+
+export const withoutRequest = (snapshot, id) => ({
+  ...snapshot,
+  openRequests: snapshot.openRequests.filter((other) => other !== id),
+  questions: snapshot.questions.filter(({ requestId }) => requestId !== id),
+});
 
 function changeState(snapshot, { scope, version, delta, stale }) {
   const known = snapshot.versions[scope];

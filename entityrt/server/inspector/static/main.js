@@ -9,6 +9,7 @@ import { overlays, notify } from "./views/dialogs.js";
 import { iconButton } from "./views/icons.js";
 import { pressShortcut, showShortcuts } from "./views/keys.js";
 import { overview } from "./views/overview.js";
+import { isQuestionsPage, questionsPage } from "./views/questions.js";
 import { sourcePage } from "./views/source.js";
 import { sidebar } from "./views/tree.js";
 
@@ -66,8 +67,8 @@ listen((streams) => {
 });
 
 drawWith(() => {
-  document.title = `${place.source || "Overview"} · entityrt`;
-  const page = place.source ? sourcePage(place.source) : overview();
+  document.title = `${place.source || (isQuestionsPage() ? "Questions" : "Overview")} · entityrt`;
+  const page = place.source ? sourcePage(place.source) : isQuestionsPage() ? questionsPage() : overview();
   patch(document.body, [masthead(), sidebar(), page, overlays(), session.isRefused && signInAgain()]);
   forgetUnused();
 });

@@ -39,7 +39,7 @@ export function axisOf(lanes, room) {
 
 function commitsOf(lanes) {
   const moments = lanes.flatMap((lane) => [
-    ...lane.changes.map((change) => change.at),
+    ...[...lane.changes, ...lane.waits].map(({ at }) => at),
     ...lane.wakes.flatMap((wake) => (wake.cause ? [wake.cause.at, wake.end] : [wake.end])),
   ]);
   moments.sort((a, b) => a.txid - b.txid);

@@ -22,6 +22,18 @@ export class JsonText {
   }
 }
 
+/** What was typed, as JSON if it is JSON, and otherwise as text. */
+export function jsonOrText(text) {
+  try {
+    return text.trim() ? new JsonText(text) : null;
+  } catch (error) {
+    // A slip in an object would otherwise go out as a string, and fail far from here.
+    if (/^\s*[[{]/.test(text))
+      throw new Error(`This is not valid JSON: ${error.message}. Quote it to send it as text.`);
+    return text;
+  }
+}
+
 export function encode(body) {
   const json = (value) => (value instanceof JsonText ? value.text : JSON.stringify(value));
   const fields = Object.entries(body).filter(([, value]) => value !== undefined);

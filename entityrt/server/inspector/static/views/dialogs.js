@@ -1,10 +1,10 @@
-// Everything that changes the application goes through here.
+// Dialogs, and the commands that they give.
 
 import { h } from "../core/dom.js";
 import { count } from "../core/format.js";
 import { reactive } from "../core/frames.js";
 import { go, place } from "../core/place.js";
-import { call, command, encode, JsonText } from "../core/server.js";
+import { call, command, encode, jsonOrText } from "../core/server.js";
 import { isWithin } from "../core/sources.js";
 import { iconButton } from "./icons.js";
 import { problem } from "./labels.js";
@@ -75,17 +75,6 @@ export const spawnDialog = (type, args) =>
     },
   });
 
-export const answerDialog = (url, name) =>
-  open({
-    title: `Answer “${name}”`,
-    action: "Answer",
-    body: [h("p.muted", url), jsonField("Value", "value", true)],
-    async submit({ value }) {
-      await command("answer", url, { name, value: jsonOrText(value) });
-      return `Answered “${name}”`;
-    },
-  });
-
 export const cancelDialog = (url) =>
   open({
     title: "Cancel the open runs?",
@@ -119,17 +108,6 @@ const field = (label, tag, props, hint) =>
 
 const jsonField = (label, name, autofocus) =>
   field(label, "textarea", { name, autofocus, rows: 5 }, h("small.muted", "JSON, or else plain text"));
-
-function jsonOrText(text) {
-  try {
-    return text.trim() ? new JsonText(text) : null;
-  } catch (error) {
-    // A slip in an object would otherwise go out as a string, and fail far from here.
-    if (/^\s*[[{]/.test(text))
-      throw new Error(`This is not valid JSON: ${error.message}. Quote it to send it as text.`);
-    return text;
-  }
-}
 
 export function notify(notice) {
   overlay.notice = notice;

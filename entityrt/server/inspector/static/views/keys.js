@@ -12,7 +12,8 @@ const SHORTCUTS = [
   [["l"], "Back to live"],
   [["1", "2", "3", "4"], "Output, wake, why, failures"],
   [["s"], "Send a message"],
-  [["a"], "Answer"],
+  [["q"], "All open questions"],
+  [["a"], "Go to the first open question on the page"],
   [["r"], "Replay the chosen wake, or else all"],
   [["o"], "Overview"],
   [["t"], "Light or dark"],
@@ -34,7 +35,7 @@ export const showShortcuts = () =>
   });
 
 export function pressShortcut(event) {
-  const isTyping = event.target.matches("textarea, input:not([type=range])");
+  const isTyping = event.target.matches("textarea, select, input:not([type=range])");
   // Some layouts type brackets with AltGr, which Windows reports as Ctrl and Alt together.
   const isCommand = event.metaKey || (event.ctrlKey && !event.altKey);
   if (isTyping || isCommand || document.querySelector("dialog[open]")) return;

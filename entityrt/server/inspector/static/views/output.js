@@ -15,6 +15,7 @@ const TEXT = "agent:text";
 const USAGE = "agent:usage";
 const CALL = "agent:tool_call";
 const RESULT = "agent:tool_result";
+const WAIT = "entityrt:wait";
 const LINES = 60;
 const MESSAGE_LENGTH = 200;
 
@@ -87,6 +88,7 @@ const isShown = ({ type }) => type !== USAGE && type !== RESULT;
 function line({ type, value: said, superseded }, lines) {
   const props = superseded ? { class: "superseded", title: "From an attempt that was cut off or failed" } : {};
   if (type === TEXT) return h("p.said", props, preview(said, Infinity));
+  if (type === WAIT) return h("p.waited", icon("wait"), h("strong", said.verb), h("span", said.text));
   const isCall = type === CALL && said?.tool;
   const ending = isCall && lines.findLast((other) => other.type === RESULT && other.value?.id === said.id)?.value;
   return h(

@@ -7,11 +7,12 @@ import { query } from "../core/queries.js";
 import { isDb, isWithin, lineage, parentOf } from "../core/sources.js";
 import { activityOf } from "../core/activity.js";
 import { collections } from "./collections.js";
-import { answerDialog, cancelDialog, killDialog, open, order, sendDialog } from "./dialogs.js";
+import { cancelDialog, killDialog, open, order, sendDialog } from "./dialogs.js";
 import { failureList, failuresUnder } from "./failures.js";
 import { icon, iconButton } from "./icons.js";
 import { answered, badge, empty, name, sourceLink } from "./labels.js";
 import { output } from "./output.js";
+import { questionsUnder } from "./questions.js";
 import { replayDialog } from "./replay.js";
 import { timeline } from "./timeline.js";
 import { value } from "./values.js";
@@ -29,10 +30,7 @@ export function sourcePage(source) {
     "main.page.source-page",
     { key: source },
     h("header.heading", title(source, entity), entity && commands(entity)),
-    h(
-      ".questions",
-      Object.entries(activity.summaries).map(([url, { questions }]) => questions?.map(question(url))),
-    ),
+    !isDb(source) && questionsUnder(source),
     timeline(activity),
     collections(activity),
     details(activity),
@@ -87,17 +85,6 @@ function commands({ url, status, args }) {
     ),
   );
 }
-
-const question =
-  (entity) =>
-  ({ name, deadline }) =>
-    h(
-      ".question",
-      { key: `${entity} ${name}`, "data-status": "parked" },
-      icon("wait"),
-      h("p", sourceLink(entity), " waits for ", h("code", name), deadline && ` until ${clock(deadline)}`),
-      h("button", { "data-key": "a", onclick: () => answerDialog(entity, name) }, "Answer"),
-    );
 
 function details(activity) {
   const failures = isDb(activity.source) ? { data: { runs: [] } } : failuresUnder(activity.source);

@@ -1,4 +1,5 @@
-// A lane for each entity and db. Bars are wakes, arrows are their causes, and diamonds are writes to rows.
+// A lane for each entity and db. Bars are wakes, arrows are their causes, diamonds are writes to rows, and
+// rings are what happened to waits.
 
 import { axisOf } from "../core/axis.js";
 import { h } from "../core/dom.js";
@@ -14,7 +15,7 @@ import { leftOut } from "./more.js";
 /** These two are also in timeline.css. */
 const [LANE, HEADER] = [34, 24];
 const BEND = 6;
-const LEGEND = { spawn: "spawn", message: "message", child: "report", write: "write" };
+const LEGEND = { spawn: "spawn", message: "message", child: "report", write: "write", wait: "wait" };
 
 const chart = reactive({ room: 800 });
 let shown = {};
@@ -92,6 +93,7 @@ const plot = memoized((lanes, axis) => {
     h(".ticks", axis.ticks.map(tick)),
     each("wakes", bar),
     each("changes", diamond),
+    each("waits", ring),
   );
 });
 
@@ -141,6 +143,14 @@ const diamond = ({ at, writer }, source, rows, axis) =>
   h("button.diamond", {
     style: `left: ${axis.at(at.txid)}px; top: ${rows.get(source) + (writer === source ? 11 : 0)}px`,
     title: `A write at ${clock(at.time, { precise: true })}`,
+    tabindex: -1,
+    onclick: () => adjust({ at: at.txid }),
+  });
+
+const ring = ({ at, verb, text }, source, rows, axis) =>
+  h("button.ring", {
+    style: `left: ${axis.at(at.txid)}px; top: ${rows.get(source) - 11}px`,
+    title: `${verb} ${text}\n${clock(at.time, { precise: true })}`,
     tabindex: -1,
     onclick: () => adjust({ at: at.txid }),
   });

@@ -9,6 +9,7 @@ import { search } from "../core/queries.js";
 import { lineage, parentOf } from "../core/sources.js";
 import { icon } from "./icons.js";
 import { mark, name } from "./labels.js";
+import { questionsLink } from "./questions.js";
 
 const ROW_HEIGHT = 28;
 const CHUNK = 20;
@@ -34,6 +35,7 @@ export function sidebar() {
   return h(
     "nav.sidebar",
     { "aria-label": "Entities and dbs" },
+    questionsLink(),
     filters(matches?.[0] ?? rows[0]?.source),
     h(
       ".tree",
