@@ -1,6 +1,16 @@
 """The starter application. Importing a module adds its entity types to `registry`."""
 
-from . import assistant, debate, dispatcher, map_reduce, pipeline, research, team_assistant
+from . import assistant, debate, dispatcher, map_reduce, pipeline, research, team_assistant, ticket
 from .app import registry
 
-__all__ = ["assistant", "debate", "dispatcher", "map_reduce", "pipeline", "registry", "research", "team_assistant"]
+__all__ = [
+    "assistant",
+    "debate",
+    "dispatcher",
+    "map_reduce",
+    "pipeline",
+    "registry",
+    "research",
+    "team_assistant",
+    "ticket",
+]

@@ -1,4 +1,7 @@
-"""A debate: two workers argue over a shared db, round by round, and the moderator rules."""
+"""A debate: two workers argue over a shared db, round by round, and the moderator rules.
+
+A person can join in with a message of the type "interject", which the next speaker and the judge are told.
+"""
 
 from typing import Literal
 
@@ -37,13 +40,22 @@ class Status(BaseModel):
     ruling: str | None = None
 
 
+class Interjection(BaseModel):
+    key: str
+    debate: int
+    text: str
+
+
 class Moderator(Schema):
     status = Collection(Status)
+    interjections = Collection(Interjection)
 
 
 @registry.define("debate", state=Moderator)
 async def debate(ctx: Context[Moderator]) -> str | None:
     match ctx.wake:
+        case Message(remark, "interject") if ctx.patched("interjections"):
+            return note(ctx, str(remark))
         case Message(None | ""):
             raise Fatal("A debate needs a topic: send one as the message.")
         case Message(topic):
@@ -66,6 +78,20 @@ def board_id(ctx: Context[Moderator], status: Status) -> str:
     return f"debate-{ctx.entity_url}" + (f"/{status.number}" if status.number > 1 else "")
 
 
+def note(ctx: Context[Moderator], remark: str) -> str:
+    """Keep a remark for the newest debate that is under way."""
+    under_way = ctx.state.status.find({"phase": "arguing"}, order_by="-number", limit=1)
+    if not under_way:
+        raise Fatal("No debate is under way, so nobody heard that. Send a topic first.")
+    ctx.state.interjections.insert(Interjection(key=ctx.run_id, debate=under_way[0].number, text=remark))
+    return "The speakers still to come, and the judge, will be told."
+
+
+def remarks(ctx: Context[Moderator], status: Status) -> str:
+    heard = ctx.state.interjections.find({"debate": status.number})
+    return "".join(f"\nFrom the audience, to be taken into account: {each.text}" for each in heard)
+
+
 async def give_floor(ctx: Context[Moderator], status: Status) -> None:
     side, round = status.side, status.round
     name = f"debate-{side}" + (f"-{status.number}" if status.number > 1 else "")
@@ -76,6 +102,7 @@ async def give_floor(ctx: Context[Moderator], status: Status) -> None:
     brief = (
         f"Topic: {status.topic}\nRead the arguments so far and answer your opponent's last. "
         f"Write exactly one argument, with key={side}-{round} side={side} round={round}, then repeat its text."
+        f"{remarks(ctx, status)}"
     )
     speaker = await ctx.spawn("worker", name, args, initial_message=brief, wake="run_finished")
     if round > 1:
@@ -104,4 +131,4 @@ async def rule(ctx: Context[Moderator], status: Status) -> str:
     board = await ctx.observe(db(board_id(ctx, status), Board))
     record = "\n".join(f"- {each.side} in round {each.round}: {each.text}" for each in board.arguments)
     judge = "You judge a debate. Say which side argued better and why, in two sentences."
-    return await ask(ctx, f"Topic: {status.topic}\n{record}", instructions=judge)
+    return await ask(ctx, f"Topic: {status.topic}\n{record}{remarks(ctx, status)}", instructions=judge)

@@ -17,6 +17,8 @@ from .app import registry
 DEADLINE = timedelta(days=1)
 INSTRUCTIONS = "You work at a support desk. Reply to the customer, and propose a refund if they are owed one."
 
+Status = Literal["answered", "refunded", "refused", "withdrawn"]
+
 
 class Proposal(BaseModel):
     reply: str
@@ -26,7 +28,7 @@ class Proposal(BaseModel):
 
 class Resolution(BaseModel):
     key: str
-    status: Literal["answered", "refunded", "refused", "withdrawn"]
+    status: Status
     reply: str
 
 
@@ -70,7 +72,7 @@ async def pay(ctx: Context[Ticket], amount: int) -> None:
     ctx.emit("refund", {"amount": amount, "key": ctx.idempotency_key})
 
 
-def resolve(ctx: Context[Ticket], status: Literal["answered", "refunded", "refused", "withdrawn"], reply: str) -> Resolution:
+def resolve(ctx: Context[Ticket], status: Status, reply: str) -> Resolution:
     resolution = Resolution(key=ctx.run_id, status=status, reply=reply)
     ctx.state.resolutions.insert(resolution)
     return resolution

@@ -12,7 +12,7 @@ from entityrt.agents.errors import ModelFailed, ModelUnavailable, UnknownTool
 from entityrt.agents.memory import Conversation, Memory
 from entityrt.agents.models import STAND_IN_NOTICE, check_model, model_name
 from entityrt.agents.runs import ask, run_agent
-from entityrt.agents.tools import schedule, send, spawn_worker, tool, unschedule
+from entityrt.agents.tools import ask_entity, schedule, send, spawn_worker, tool, unschedule
 from entityrt.agents.worker import WORKER, WorkerArgs
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ __all__ = [
     "UnknownTool",
     "WorkerArgs",
     "ask",
+    "ask_entity",
     "check_model",
     "current_context",
     "model_name",

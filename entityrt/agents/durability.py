@@ -36,12 +36,13 @@ from pydantic_ai.models import Model, ModelRequestContext
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ExternalToolset
 
 from entityrt.agents.approvals import AnswerWaiter, question_ids, wait_for_answers
-from entityrt.agents.context import current_context, in_handler
+from entityrt.agents.context import current_context, in_format_1_wake, in_handler
 from entityrt.agents.live_output import EmittingModel, emit_tool_result
 from entityrt.agents.models import MODEL_RETRY
 from entityrt.agents.private_api import PerRunToolsets
 from entityrt.agents.steps import StepBackend, backtest_model, in_model_step
 from entityrt.clock import Duration
+from entityrt.entities.model.format_1_questions import AGENT_SLEEP
 from entityrt.entities.model.options import Retry
 from entityrt.errors import ReplayDiverged, WaitTimeout
 
@@ -152,8 +153,11 @@ class Durability(PerRunToolsets):
         return AnswerWaiter()
 
     async def durable_sleep(self, seconds: float) -> None:
-        with suppress(WaitTimeout):
-            await current_context().wait_for("agent:sleep", timeout=max(seconds, 0))
+        if in_format_1_wake():
+            with suppress(WaitTimeout):
+                await current_context().wait_for(AGENT_SLEEP, timeout=max(seconds, 0))
+        else:
+            await current_context().sleep(max(seconds, 0))
 
 
 class SingleRunDurability(Durability):

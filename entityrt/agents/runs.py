@@ -42,7 +42,7 @@ def _import_pydantic_ai() -> None:
         from pydantic_ai.durable_exec import JSON_CODEC, CallToolResult
         from pydantic_ai.messages import ModelMessagesTypeAdapter, ModelResponse
 
-        from entityrt.agents import durability, scripted, turn_recorder  # noqa: F401
+        from entityrt.agents import durability, scripted, steering, turn_recorder  # noqa: F401
 
         JSON_CODEC.dump(ModelResponse, ModelResponse([]))
         JSON_CODEC.load(CallToolResult, {"kind": "tool_return", "result": None})
@@ -58,13 +58,15 @@ async def run_agent(
     retry: Retry = MODEL_RETRY,
     stream: bool = True,
     answer_timeout: Duration | None = None,
+    steer: bool | Sequence[str] = False,
     **options: Any,
 ) -> "AgentRunResult[T]":
     """`agent.run(prompt, **options)`, with each model request and tool call a step of this wake.
 
     `deps` defaults to `ctx`, and an agent with no model gets the configured one. `memory` supplies the
-    history and keeps the new turn. The other arguments are those of `Durability`; an agent that was
-    built with one keeps its own.
+    history and keeps the new turn. With `steer`, messages that reach the entity meanwhile go to the model with its
+    next request: all of them, or those of the listed types. The other arguments are those of `Durability`; an agent
+    that was built with one keeps its own.
     """
     _check_context(ctx, "run_agent(ctx, agent, prompt)")
     await load_pydantic_ai()
@@ -72,6 +74,7 @@ async def run_agent(
     from pydantic_ai.capabilities import ReinjectSystemPrompt
 
     from entityrt.agents.durability import Durability, SingleRunDurability
+    from entityrt.agents.steering import Steering
     from entityrt.agents.turn_recorder import TurnRecorder
 
     if not isinstance(agent, AbstractAgent):
@@ -79,6 +82,10 @@ async def run_agent(
     if not isinstance(memory, Memory | None):
         raise InvalidDefinition(f"`memory` must be a `Memory(ctx.state)`, not {memory!r}.")
     capabilities = list(options.pop("capabilities", None) or ())
+    if not isinstance(steer, bool | list | tuple):
+        raise InvalidDefinition(f'`steer` must be True or a list of message types, such as ["add"], not {steer!r}.')
+    if steer:
+        capabilities.append(Steering(() if steer is True else steer))
     recorder = TurnRecorder()
     if memory is not None:
         if not in_format_1_wake():

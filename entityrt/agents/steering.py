@@ -26,7 +26,7 @@ class Steering(AbstractCapability[Any]):
     def get_serialization_name(cls) -> str | None:
         return None
 
-    async def before_node_run(self, ctx: RunContext[Any], *, node: AgentNode[Any]) -> AgentNode[Any]:
+    async def before_node_run(self, ctx: RunContext[Any], *, node: "AgentNode[Any]") -> "AgentNode[Any]":
         if isinstance(node, ModelRequestNode):
             node.request.parts = [*node.request.parts, *await self._waiting_prompts()]
         return node

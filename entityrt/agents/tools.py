@@ -41,7 +41,7 @@ def named_tools(registry: Registry, names: Iterable[str]) -> list[Any]:
     from pydantic_ai import Tool
 
     known: dict[str, _ToolSpec] = {
-        function.__name__: (function, {}) for function in (spawn_worker, send, schedule, unschedule)
+        function.__name__: (function, {}) for function in (spawn_worker, ask_entity, send, schedule, unschedule)
     }
     known |= _registered(registry)
     if unknown := set(names) - known.keys():
@@ -73,6 +73,18 @@ async def spawn_worker(name: str, system_prompt: str, task: str) -> str:
     worker = await ctx.spawn("worker", name, {**inherited, "system_prompt": system_prompt})
     worker.send(task)
     return str(await worker.response())
+
+
+async def ask_entity(url: str, message: str, type: str | None = None, timeout_seconds: float | None = None) -> Any:
+    """Send a message to an entity, and wait for its reply.
+
+    Args:
+        url: The entity's URL, such as /type/id.
+        message: What to ask it.
+        type: The message's type, if the entity expects one.
+        timeout_seconds: Stop waiting after this long.
+    """
+    return await current_context().call(url, message, type=type, timeout=timeout_seconds)
 
 
 async def send(url: str, message: str, after_seconds: float | None = None) -> str:

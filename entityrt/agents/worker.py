@@ -1,8 +1,9 @@
 """The built-in `worker`: an agent that its args describe, with tools on a shared db."""
 
+import operator
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 from entityrt.agents.memory import Conversation, Memory
 from entityrt.agents.row_tools import row_tools
@@ -31,6 +32,9 @@ class WorkerArgs(BaseModel):
     max_requests: PositiveInt = MAX_WORKER_REQUESTS
     """This limit and `max_tokens` apply to each run."""
     max_tokens: PositiveInt | None = MAX_WORKER_TOKENS
+    # It is stored only when it is set, so that a spawn which was recorded without it still replays.
+    steer: bool = Field(default=False, exclude_if=operator.not_)
+    """Whether messages that arrive during a turn reach the model with its next request."""
 
 
 async def worker(ctx: Context[Conversation, WorkerArgs]) -> str | None:
@@ -49,6 +53,7 @@ async def worker(ctx: Context[Conversation, WorkerArgs]) -> str | None:
         instructions=args.system_prompt,
         tools=tools,
         model=args.model,
+        steer=args.steer,
         memory=Memory(ctx.state, args.memory_turns, args.memory_tokens) if args.memory_turns else None,
         usage_limits=UsageLimits(request_limit=args.max_requests, total_tokens_limit=args.max_tokens),
     )

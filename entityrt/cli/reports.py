@@ -113,6 +113,8 @@ def _print_chain(write: RowWrite, traced: dict[tuple[str, str], int]) -> None:
             Styled("  by " if not at else "  ← ", "dim"), Styled(wake_name(link), "cyan"), f" of {link.entity}{step}"
         )
         printing.line(Styled("       on ", "dim"), cause_text(link))
+        for message in link.received:
+            printing.line(Styled("       having received ", "dim"), message.summary)
         if (link.entity, link.wake) in traced and at + 1 < len(write.chain):
             printing.line(Styled(f"  ← and so on, as for offset {traced[link.entity, link.wake]} above", "dim"))
             return

@@ -101,6 +101,9 @@ class BlockContext(Generic[SessionState, UserState, OrgState, RequestState, Sequ
         self.entity_url, self.settings = entity.entity_url, entity.settings
         self.observe, self.spawn, self.send = entity.observe, entity.spawn, entity.send
         self.step, self.atomic, self.commit, self.wait_for = entity.step, entity.atomic, entity.commit, entity.wait_for
+        self.sleep, self.question, self.first = entity.sleep, entity.question, entity.first
+        self.receive, self.reply, self.call = entity.receive, entity.reply, entity.call
+        self.patched = entity.patched
         self.emit, self.now, self.uuid = entity.emit, entity.now, entity.uuid
 
     @cached_property

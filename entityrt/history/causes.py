@@ -8,10 +8,12 @@ message from outside, unless part of the history was pruned.
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from msgspec.structs import replace as replace_fields
+
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.loading import WIDEST_BACKWARD_PAGE, events_backwards, pages_backwards, stream_info
-from entityrt.entities.model.records import InboxItem, Subscription, Timer, concerns
+from entityrt.entities.model.records import InboxItem, OpenRun, Subscription, Timer, concerns
 from entityrt.history.diffs import brief
 from entityrt.history.lookup import first_offset
 from entityrt.history.reader import BoundedCache
@@ -118,9 +120,22 @@ class Causes:
     async def _hop(self, cause: Cause, event: Event) -> tuple[Link, Event | None]:
         """Describe a wake, and find the event by which an earlier wake triggered it."""
         link, delivery = await self.link(cause, event), await self.delivery(cause, event.txid)
+        link = replace(link, received=await self._received(cause, event.txid))
         if delivery is None or (sent := await self._sending_event(delivery)) is None:
             return link, None
         return replace(link, trigger=replace(delivery.trigger, sender_wake=sent.wake)), sent
+
+    async def _received(self, cause: Cause, txid: int) -> list[Trigger]:
+        """List the messages that a wake had received by the commit `txid`."""
+        until = await self._store.offset_at(cause.entity, txid)
+        deliveries = []
+        async for event in events_backwards(self._store, cause.entity, until, [Entry.TYPE, OpenRun.TYPE]):
+            match decode(event, Entry, OpenRun):
+                case Entry(began=began) if began is not None or event.key != cause.wake:
+                    break
+                case OpenRun(joined=str()):
+                    deliveries.append(await self.delivery(Cause(cause.entity, event.key), event.txid))
+        return [delivery.trigger for delivery in reversed(deliveries) if delivery]
 
     async def direct_chain(self, cause: Cause, txid: int, limit: int) -> list[Cause]:
         """List a wake and the wakes that led to it, back to the first outside message or timer."""
@@ -140,6 +155,8 @@ class Causes:
         that set the timer or made the change.
         """
         entity, event, item = delivery
+        if event.entity == entity and await self._follows_timer(entity, event):
+            event = replace_fields(event, entity=None, wake=None)  # A `receive` fired the timer, but did not set it.
         if event.cause or item.sender is None or item.retries:
             return event
         if item.interest and item.span:
@@ -153,6 +170,11 @@ class Causes:
             type, key = Timer.TYPE, item.schedule or event.key
         rows = events_backwards(self._store, entity, event.offset, [type])
         return await anext((row async for row in rows if row.key == key and row.cause), None)
+
+    async def _follows_timer(self, entity: str, event: Event) -> bool:
+        """Whether the event before an inbox item is the firing of a timer, which is a commit of its own."""
+        before = await self._store.read(entity, max(event.offset - 3, 0), until=event.offset - 1)
+        return [each.type for each in before if each.txid == event.txid] == [Timer.TYPE]
 
 
 @dataclass(slots=True)

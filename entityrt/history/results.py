@@ -83,7 +83,7 @@ class StateDiff:
 
 @dataclass(frozen=True, slots=True)
 class Trigger:
-    """The inbox item that started a wake."""
+    """The inbox item that started a wake, or that a wake received."""
 
     kind: Literal["message", "spawned", "child", "changed", "timed_out"]
     summary: str
@@ -169,6 +169,8 @@ class Link:
     time: datetime
     trigger: Trigger | None
     """None if the inbox item was pruned."""
+    received: list[Trigger] = field(default_factory=list)
+    """In a chain of causes: the messages that the wake had taken with `ctx.receive` by then, oldest first."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,7 @@ from typing import assert_type
 
 from pydantic import BaseModel
 
-from entityrt import Collection, Context, Runtime, Schema, db
+from entityrt import Collection, Context, Message, Question, Runtime, Schema, db
 from entityrt import Contxt  # wrong
 from entityrt.flows import BlockContext
 
@@ -38,6 +38,15 @@ async def handler(ctx: Context[Board, Argument], block: BlockContext[Argument], 
     assert_type(await ctx.step("count", count), int)
     assert_type(ctx.args.text, str)
     assert_type(block.session.state.text, str)
+    assert_type(await ctx.question("Go on?"), bool)
+    assert_type(await ctx.question("Why?", answer=Argument), Argument)
+    assert_type(await block.question("How many?", answer=int), int)
+    assert_type(await block.receive("stop"), Message)
+    assert_type(await runtime.questions(), list[Question])
+    print((await ctx.question("Why?", answer=Argument)).txt)  # wrong
+    print((await runtime.questions())[0].promt)  # wrong
+    await ctx.first(late=60)  # wrong
+    await block.sleep("a day")  # wrong
     print(shared.argumnts)  # wrong
     print(ctx.state.argumnts)  # wrong
     print([row.txt for row in shared.arguments])  # wrong

@@ -61,6 +61,22 @@ async def test_a_side_that_cannot_speak_fails_the_debate_and_says_why():
         assert [status.phase for status in (await runtime.read("/debate/a")).status] == ["failed"]
 
 
+async def test_an_interjection_reaches_the_later_speakers_and_the_judge():
+    async with starter(model := ScriptedModel()) as runtime:
+        await runtime.spawn("debate", "a")
+        await runtime.pause("/debate/a")
+        run = await runtime.send("/debate/a", "Tabs?")
+        await runtime.send("/debate/a", "Think of screen readers.", type="interject")
+        await runtime.resume("/debate/a")
+        await runtime.response("/debate/a", run)
+        assert [each.key for each in await arguments(runtime, "a")] == KEYS
+        told = ["screen readers" in str(request) for request in model.requests]
+        assert told == [False] * 3 + [True] * 16
+        assert (await runtime.replay("/debate/a", tree=True)).matches
+        with pytest.raises(RunFailed, match="No debate is under way"):
+            await runtime.call("/debate/a", "Too late.", type="interject")
+
+
 async def test_a_debate_needs_a_topic():
     async with starter() as runtime:
         with pytest.raises(RunFailed, match="needs a topic"):

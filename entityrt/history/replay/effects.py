@@ -34,6 +34,8 @@ _BOOKKEEPING = (
     "parent_run",
     "schedule",
     "due",
+    "since",
+    "replaced",
     "raised",
     "cursor",
     "deadline",
