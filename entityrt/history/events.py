@@ -6,7 +6,7 @@ than that of every commit that caused it, so merging the streams by txid gives a
 
 import heapq
 from collections import deque
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable, Mapping
 from typing import Literal, get_args
 
 import anyio
@@ -85,8 +85,10 @@ class MergedEvents:
                 if head != self._cursors[stream]:
                     heads[stream] = max(self._cursors[stream], await store.offset_at(stream, until))
                     self.mark_grown([stream] if heads[stream] != head else [])
-        async for item in self._merge({name: head for name, head in heads.items() if head > self._cursors[name]}):
+        unread = {name: head for name, head in heads.items() if head > self._cursors[name]}
+        async for item in merge_streams(store, self._cursors, unread, self._types):
             yield item
+        self._cursors.update(unread)
 
     async def _add_streams(self, heads: Mapping[str, int]) -> set[str]:
         """Give each new stream a cursor, and return the dbs that the unread journal entries name."""
@@ -109,28 +111,30 @@ class MergedEvents:
                 self._cursors[stream] = await self._store.offset_at(stream, self._since) if self._since else 0
         return self._cursors[stream]
 
-    async def _merge(self, heads: Mapping[str, int]) -> AsyncIterator[StreamEvent]:
-        """Merge the streams from their cursors to `heads`, holding one page of each in memory."""
-        limit = max(_SMALLEST_PAGE, PAGE // max(1, len(heads)))
-        unread: dict[str, deque[Event]] = {stream: deque() for stream in heads}
-        heap: list[tuple[int, bool, str, Event]] = []
 
-        async def push_next(stream: str, after: int) -> None:
-            events = unread[stream]
-            if not events and after < heads[stream]:
-                events += await self._store.read(stream, after, until=heads[stream], limit=limit, types=self._types)
-            if events:
-                event = events.popleft()
-                # Within a commit the writer's own stream comes first, because its journal entry explains the rest.
-                heapq.heappush(heap, (event.txid, event.entity != stream, stream, event))
+async def merge_streams(
+    store: Store, cursors: Mapping[str, int], heads: Mapping[str, int], types: Collection[str] | None = None
+) -> AsyncGenerator[StreamEvent, None]:
+    """Merge streams by txid, from their cursors to `heads`, holding one page of each in memory."""
+    limit = max(_SMALLEST_PAGE, PAGE // max(1, len(heads)))
+    unread: dict[str, deque[Event]] = {stream: deque() for stream in heads}
+    heap: list[tuple[int, bool, str, Event]] = []
 
-        for stream in heads:
-            await push_next(stream, self._cursors[stream])
-        while heap:
-            *_, stream, event = heapq.heappop(heap)
-            yield StreamEvent(stream, event)
-            await push_next(stream, event.offset)
-        self._cursors.update(heads)
+    async def push_next(stream: str, after: int) -> None:
+        events = unread[stream]
+        if not events and after < heads[stream]:
+            events += await store.read(stream, after, until=heads[stream], limit=limit, types=types)
+        if events:
+            event = events.popleft()
+            # Within a commit the writer's own stream comes first, because its journal entry explains the rest.
+            heapq.heappush(heap, (event.txid, event.entity != stream, stream, event))
+
+    for stream in heads:
+        await push_next(stream, cursors[stream])
+    while heap:
+        *_, stream, event = heapq.heappop(heap)
+        yield StreamEvent(stream, event)
+        await push_next(stream, event.offset)
 
 
 async def read_events(

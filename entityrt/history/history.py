@@ -9,6 +9,7 @@ from entityrt.entities.model.options import require_count
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, is_url, parent_of, type_of
 from entityrt.errors import InvalidValue, UnknownType
+from entityrt.history.affected.reports import Affected
 from entityrt.history.causes import Causes
 from entityrt.history.events import annotate, read_events, tree_streams
 from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
@@ -29,9 +30,10 @@ from entityrt.history.results import (
 )
 from entityrt.history.runs import failed_runs
 from entityrt.history.schemas import Schemas
-from entityrt.history.states import diff_between, state_at, why
+from entityrt.history.states import diff_between, last_write, state_at, why
 from entityrt.history.wakes import describe_wake, find_wake, traces
 from entityrt.log.store import Store, all_streams
+from entityrt.state.tables import key_text
 from entityrt.state.views import View
 
 if TYPE_CHECKING:
@@ -42,7 +44,8 @@ class History:
     """Answers questions about a store's past. It only reads, so it is safe to use while an application runs.
 
     Get one from `Runtime.history` or `open_history`. A source is an entity's URL, "db:ID" or `db(...)`.
-    A point is an offset or a time, and a time without a zone is in UTC. Only replay needs the registry.
+    A point is an offset or a time, and a time without a zone is in UTC.
+    Replay needs the registry, and `affected` is more exact with it.
     """
 
     def __init__(
@@ -177,6 +180,19 @@ class History:
         require_count(limit, "limit")
         info = await find(self._store, source)
         return await why(self._store, await self._schemas(), info, collection, str(key), limit)
+
+    async def affected(self, source: object, collection: str, key: object, *, at: Point | None = None) -> Affected:
+        """Return the wakes that read one write to a row, and all that those influenced in turn.
+
+        The write is the last at or before `at`, and by default the row's last. Wakes are replayed to find which rows
+        they read. Where that cannot tell, a wake is included and marked as `possible`.
+        """
+        from entityrt.history.affected.tracing import ForwardTrace  # Lazy, as replay is.
+
+        info, schemas = await find(self._store, source), await self._schemas()
+        until = await offset_of(self._store, info, at)
+        write, before = await last_write(self._store, schemas, info, collection, key_text(key), until)
+        return await ForwardTrace(self._store, schemas, self._settings).run(info.name, write, before)
 
     async def failures(self, url: str | None = None, *, type: str | None = None, limit: int = 100) -> list[FailedRun]:
         """List the runs that failed permanently, newest first, in the whole store or in the tree of `url`."""

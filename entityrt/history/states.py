@@ -3,10 +3,12 @@
 import difflib
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import aclosing
 from typing import Any
 
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.loading import events_backwards
 from entityrt.errors import RowNotFound, UnknownCollection
 from entityrt.history.causes import Causes
 from entityrt.history.diffs import changed_fields
@@ -93,6 +95,31 @@ async def why(store: Store, schemas: Schemas, info: StreamInfo, collection: str,
             RowWrite(event.offset, event.timestamp, event.operation, event.value, fields, step, chain, origin)
         )
     return Why(stream, collection, key, writes, count - len(writes), info.base if is_pruned(info) else None)
+
+
+async def last_write(
+    store: Store, schemas: Schemas, info: StreamInfo, collection: str, key: str, until: int
+) -> tuple[Event, str | None]:
+    """Find the last write to a row at or before an offset, and the row's text before it.
+
+    If that write was pruned, an insert with the txid 0 stands for it, at the offset where the kept history begins.
+    """
+    stream, first = info.name, first_offset(info)
+    now = await view_at(store, stream, info.head)
+    types = await schemas.types(stream, now)
+    collection, type = _resolve_collection(stream, types, collection)
+    async with aclosing(events_backwards(store, stream, until, [type], after=first)) as events:
+        if write := await anext((event async for event in events if event.key == key), None):
+            return write, (await view_at(store, stream, write.offset - 1)).get(type, key)
+    if is_pruned(info) and (data := (await view_at(store, stream, first)).get(type, key)) is not None:
+        return Event(first, type, key, "insert", data, 0, 0.0, None, None), None
+    async for page in pages(store, stream, until, until=info.head, types=[type]):
+        if later := next((event for event in page if event.key == key), None):
+            raise RowNotFound(
+                f"Row {key!r} of {collection} in {stream} had not been written by offset {until}. "
+                f"Its first write is at offset {later.offset}."
+            )
+    raise _no_row(stream, collection, key, now, types)
 
 
 def _resolve_collection(stream: str, types: dict[str, str], name: str) -> tuple[str, str]:

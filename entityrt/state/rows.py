@@ -65,6 +65,7 @@ class Rows(Generic[T]):
         query, stream = Query(self._table, where, order_by, limit), self._binding.stream
         transaction = self._binding.transaction()
         cursor = None if after is None else self._cursor(transaction, query, after)
+        transaction.note_query(stream, query, is_count=False)
         found = indexes.find(query, stream, transaction.view(stream), cursor)
         if found and cursor and cursor.offset == _UNKNOWN_OFFSET:
             self._refuse_tie(query, cursor, found[0])
@@ -85,15 +86,18 @@ class Rows(Generic[T]):
 
     def count(self, where: Mapping[str, Any] | None = None) -> int:
         """How many rows match `where`."""
-        stream = self._binding.stream
-        return indexes.count(Query(self._table, where), stream, self._binding.transaction().view(stream))
+        query, stream, transaction = Query(self._table, where), self._binding.stream, self._binding.transaction()
+        transaction.note_query(stream, query, is_count=True)
+        return indexes.count(query, stream, transaction.view(stream))
 
     def __iter__(self) -> Iterator[T]:
         rows = self._binding.transaction().scan(self._binding.stream, self._table.type)
         return (self._load(key, data) for key, data in rows)
 
     def __len__(self) -> int:
-        return self._binding.transaction().view(self._binding.stream).size(self._table.type)
+        stream, transaction = self._binding.stream, self._binding.transaction()
+        transaction.note_size(stream, self._table)
+        return transaction.view(stream).size(self._table.type)
 
     def __contains__(self, key: object) -> bool:
         return self._binding.transaction().has(self._id(key))
@@ -108,6 +112,7 @@ class Rows(Generic[T]):
 
         def check() -> None:
             if _stored(transaction, id) is not None:
+                transaction.note_read(id)
                 raise DuplicateKey(f"{self._name(id.key)} exists already. To replace it, use `upsert`.")
 
         transaction.write(Write(id, "insert", self._table.versioning.stamp(data, what)), check)
@@ -136,6 +141,7 @@ class Rows(Generic[T]):
             return None if old is None else self._edit(id, old, fn, fields)
 
         before = _stored(transaction, id)
+        transaction.note_read(id, () if fn or before is None else (*fields, self._table.primary_key))
         if before is None:
             raise RowNotFound(f"{self._name(id.key)} does not exist. To create it, use `insert` or `upsert`.")
         transaction.write(Write(id, "update", edit(before), before, edit))
@@ -148,6 +154,7 @@ class Rows(Generic[T]):
 
         def check() -> None:
             if before is None:
+                transaction.note_read(id)
                 raise RowNotFound(f"{self._name(id.key)} does not exist, so it cannot be deleted.")
             if self._table.is_declared:
                 self._table.versioning.refuse_newer(split_version(before)[0], self._name(id.key))

@@ -5,13 +5,15 @@ stored one. If another writer has changed it, a write that did not depend on the
 Any other write raises `Conflict`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from entityrt.log.events import Op, Record
+from entityrt.state.queries import Query
+from entityrt.state.tables import Table
 from entityrt.state.views import View
 
 
@@ -80,6 +82,17 @@ class Transaction:
     def scan(self, stream: str, type: str) -> list[tuple[str, str]]:
         self._scanned.add((stream, type))
         return list(self.view(stream).rows(type))
+
+    # These reads guard no write, so a live transaction ignores them. A replay that traces a row logs them.
+
+    def note_read(self, row: RowId, assigned: Collection[str] = ()) -> None:
+        """A write has used a row. `assigned` names the fields whose old values it does not use."""
+
+    def note_query(self, stream: str, query: Query, *, is_count: bool) -> None:
+        """A query has been run, which depends on rows that it does not return too."""
+
+    def note_size(self, stream: str, table: Table) -> None:
+        """A collection's rows have been counted."""
 
     def write(self, write: Write, check: Callable[[], None] | None = None) -> None:
         """Buffer a write, unless `check` raises. A repeated write is not checked, because it passed the first time."""

@@ -29,9 +29,9 @@ class ScopeSnapshot:
         self.parent = parent
         self.now: float = parent.now if parent else wake.began
         self.attempt = wake.journal.attempts.get(path, 0) + 1
-        self.transaction = Transaction({})
         self.offsets: dict[str, int] = {}
         """Where the view of each open stream stands."""
+        self.transaction = wake.transaction(path, self.offsets)
         self.observed: set[str] = set(parent.observed) if parent else set()
         """The streams opened with `observe`. A stream that is opened later must be consistent with them."""
         self.recovery: Recovery | None = None

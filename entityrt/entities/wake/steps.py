@@ -151,6 +151,8 @@ async def step(
     result = await scope.order.perform(escape(name, "A step's name"), work, input, pure=options.pure)
     if options.pure:
         scope.wake.delivered_pure(result, body, began)
+    else:
+        scope.wake.delivered_impure(result, fn, args)
     if failure := result.entry.error:
         error = (StepConflict if failure.is_conflict else StepFailed)(
             name,

@@ -21,7 +21,7 @@ from entityrt.entities.wake.host import Environment, Host, Proposal, Proposer
 from entityrt.entities.wake.recovery import Call, Recovery
 from entityrt.entities.wake.tasks import ScopeTasks, Task
 from entityrt.log.events import Event, Record
-from entityrt.state.transactions import Write
+from entityrt.state.transactions import Transaction, Write
 from entityrt.state.views import View
 
 _RAISED_BY = "_entityrt_raised_by"
@@ -216,6 +216,10 @@ class Wake:
         """What checks a scope's calls against its journal."""
         return Recovery(self.url, journal, views)
 
+    def transaction(self, scope: str, offsets: Mapping[str, int]) -> Transaction:
+        """A new scope's transaction. `offsets` goes on showing where the scope's views stand."""
+        return Transaction({})
+
     async def before_work(self, call: Call) -> StoredEntry | None:
         """A call has no recorded result, and is about to do its work. A result that this returns replaces the work."""
         return None
@@ -229,6 +233,9 @@ class Wake:
 
     def delivered_pure(self, result: StoredEntry, body: Callable[[], Awaitable[Any]], began: float) -> None:
         """The result of a pure step has reached its caller. Its body is safe to run again."""
+
+    def delivered_impure(self, result: StoredEntry, fn: Callable[..., Any], args: Sequence[Any]) -> None:
+        """The result of any other step has reached its caller. Its function must not be run."""
 
 
 def _parts(error: BaseException | None, seen: set[int]) -> Iterator[BaseException]:
