@@ -51,9 +51,10 @@ const write = ({ offset, time: when, operation, value: row, fields, step, chain,
 const gist = ({ kind, payload, summary }) =>
   payload === null ? summary : `${kind === "child" ? "report" : kind}: ${preview(payload, 160)}`;
 
-const link = ({ entity, wake, trigger }) =>
+const link = ({ entity, wake, trigger, received }) =>
   h(
     "li",
     h("a.source", { href: linkHere(wakePlace(entity, wake)), title: "Show this wake" }, name(entity)),
     trigger && h("p.muted", { title: trigger.summary }, gist(trigger)),
+    received.map((message) => h("p.muted", { title: message.summary }, `received ${gist(message)}`)),
   );
