@@ -39,6 +39,8 @@ class People:
         if question.get("data") == prompt or (prompt.startswith("wait ") and self._random.random() < 0.5):
             for _ in range(self._random.randint(1, 3)):
                 self._start(self._answer_by_id(url, id, f"{prompt} by {next(self._serials)}"))
+        elif prompt == "Approve pay?":
+            self._start(self._answer_by_id(url, id, question["data"]["args"]["is_right"]))
         elif prompt.startswith("wait "):
             self._start(self._answer_by_name(url, prompt, f"{prompt} by name"))
 
@@ -52,23 +54,23 @@ class People:
 
     async def _answer_by_id(self, url, id, value):
         await self._hesitate()
-        is_in_doubt = False
+        by, is_in_doubt = f"person {next(self._serials)}", False
         while True:
             try:
-                await (await self._cluster.runtime()).answer(url, id, value)
+                await (await self._cluster.runtime()).answer(url, id, value, by=by)
             except UNAVAILABLE:
                 is_in_doubt = True
                 await asyncio.sleep(0.1)
             except (QuestionClosed, EntityKilled, EntityNotFound):
-                self._notes.require(is_in_doubt or not self._is_stored(url, value), f"{value!r} was refused and stored")
+                self._notes.require(is_in_doubt or not self._is_stored(url, by), f"{value!r} was refused and stored")
                 return
             else:
-                self._notes.require(self._is_stored(url, value), f"{value!r} was acknowledged, and not stored")
+                self._notes.require(self._is_stored(url, by), f"{value!r} was acknowledged, and not stored")
                 return
 
-    def _is_stored(self, url, value):
+    def _is_stored(self, url, by):
         answers = (event for event in self._cluster.disk.log[url] if event.type == Answer.TYPE and event.data)
-        return any(event.value["value"] == value for event in answers)
+        return any(event.value.get("by") == by for event in answers)
 
     async def _send_note(self, url, type):
         """Each `receive` brings one message of its type. If that comes too late, it starts a wake of its own."""
