@@ -313,7 +313,11 @@ class Performer:
     async def agent(self, op):
         from tests.simulation import agent
 
-        await self.mark(op, output=await agent.run(self.ctx, op["turns"]))
+        notes = await agent.run(self.ctx, op["turns"], op["is_steered"] and [f"steering of {op['id']}"])
+        self.outside.require(len(notes) == len(set(notes)), f"the model of {op['id']} was given a note twice: {notes}")
+        for id in notes:
+            self.ctx.state.marks.upsert({"key": id})
+        await self.mark(op)
 
     async def emit(self, op):
         self.ctx.emit("progress", op["id"])

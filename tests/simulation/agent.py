@@ -8,7 +8,17 @@ from datetime import UTC, datetime
 from uuid import UUID
 
 import pydantic_ai
-from pydantic_ai import Agent, ModelResponse, RunContext, TextPart, Tool, ToolCallPart, _agent_graph, _utils
+from pydantic_ai import (
+    Agent,
+    ModelResponse,
+    RunContext,
+    TextPart,
+    Tool,
+    ToolCallPart,
+    UserPromptPart,
+    _agent_graph,
+    _utils,
+)
 from pydantic_ai.models.function import FunctionModel
 from pydantic_core import from_json, to_json
 
@@ -31,11 +41,12 @@ runs._loaded = True
 
 
 async def reply(messages, info):
-    """The prompt lists the payments to ask for in each response."""
-    turns = from_json(messages[0].parts[-1].content)
+    """The prompt lists the payments to ask for in each response. The last response lists the notes that steered it."""
+    parts = (part for message in messages for part in message.parts)
+    turns, *notes = [from_json(part.content) for part in parts if isinstance(part, UserPromptPart)]
     turn = sum(isinstance(message, ModelResponse) for message in messages)
     if turn == len(turns):
-        return ModelResponse([TextPart("done")])
+        return ModelResponse([TextPart(to_json([note["id"] for note in notes]).decode())])
     return ModelResponse([ToolCallPart("pay", payment, f"call_{n}") for n, payment in enumerate(turns[turn])])
 
 
@@ -52,5 +63,5 @@ async def pay(run: RunContext[Context], id: str, is_right: bool) -> str:
 payer = Agent(FunctionModel(reply), tools=[Tool(pay, requires_approval=True)])
 
 
-async def run(ctx, turns):
-    return (await run_agent(ctx, payer, to_json(turns).decode())).output
+async def run(ctx, turns, steer):
+    return from_json((await run_agent(ctx, payer, to_json(turns).decode(), steer=steer)).output)

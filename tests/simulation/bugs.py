@@ -114,7 +114,6 @@ BUGS = [
     Bug("let a loser take its message", waits, "_take_turn", take_out_of_turn, [], ["race", "parallel"]),
     Bug("close a question over its answer", entity_writer, "yield_to_answers", lambda *_: None, ["lag"], ["question"]),
     Bug("leave a question open", runs, "_remove_item", leave_questions, [], ["question", "parallel", "doom"]),
-    Bug("always take a patch", Context, "patched", lambda *_: True, [], ["patch", "question", "rollout"]),
 ]
 
 

@@ -31,7 +31,10 @@ class People:
         elif event.type == Entry.TYPE and "@receive" in event.data:
             entry = Entry.load(event.data)
             if escaped_name(entry.step) == "@receive":
-                self._start(self._send_note(url, entry.args["types"][0]))
+                # A steered agent looks again after each message, so a message for every look might never let it go on.
+                (type,) = entry.args["types"]
+                if not type.startswith("steering") or self._random.random() < 0.5:
+                    self._start(self._send_note(url, type))
 
     def _on_question(self, url, id, question):
         """The simulated handlers give a question's prompt as its data too, and expect it back in the answer."""

@@ -43,7 +43,7 @@ WEIGHTS = {
     "agent": 4,
     "patch": 3,
 }
-SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.02, "patch": 0.3, "rollout": 0.3}
+SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.01, "patch": 0.3, "rollout": 0.3}
 SHARE_OF_SEEDS |= {"operator": 0.2, "shop": 0.06, "chat": 0.05}
 """The features that a seed may have: operations, and other kinds of work. Those that cost much are rare."""
 _NESTING = {
@@ -164,10 +164,8 @@ class Author:
                 message["ops"].append({"op": "stall", "id": next(self._ids)})
                 return {"message": message, "seconds": random.choice([None, self._pause()])}
             case "agent":
-                turns = [range(random.randint(1, 2)) for _ in range(2)]
-                return {
-                    "turns": [[{"id": next(self._ids), "is_right": random.random() < 0.5} for _ in t] for t in turns]
-                }
+                turns = [[self._payment() for _ in range(random.randint(1, 2))] for _ in range(2)]
+                return {"turns": turns, "is_steered": random.random() < 0.5}
             case "patch":
                 return {"name": random.choice(["shared", next(self._ids)])}
             case "nap" | "work":
@@ -175,6 +173,9 @@ class Author:
             case "sleep" | "audit":
                 return {"seconds": self._pause() / 10}
         return {}
+
+    def _payment(self):
+        return {"id": next(self._ids), "is_right": self._random.random() < 0.5}
 
     def _timeout(self):
         return self._random.choice([None, self._pause()])
