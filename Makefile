@@ -47,6 +47,7 @@ simulate: .venv/.extra-test
 bench: .venv/.extra-test .venv-peers/.installed
 	$(BIN)/python -m benchmarks --rounds 3 --chart docs/performance.svg
 	$(BIN)/python -m benchmarks.flow_turns
+	$(BIN)/python -m benchmarks.queries
 	$(BIN)/python -m benchmarks.time_travel
 	$(BIN)/python -m benchmarks.postgres
 

@@ -52,22 +52,6 @@ def scale(workload: str, size: int, figure: str = "ms", name: str = "") -> Side:
     return Side(Job("scale", workload, size, once=size >= 1_000_000), figure, name)
 
 
-def queries(workload: str, size: int, figure: str, name: str = "") -> Side:
-    return Side(Job("queries", workload, size), f"ms, {figure}", name)
-
-
-def by_size(title: str, figure: str) -> Comparison:
-    return Comparison(
-        title, queries("indexed", 100_000, figure), queries("indexed", 1000, figure, "of 1,000"), at_most(2)
-    )
-
-
-def by_index(title: str, figure: str, goal: Goal) -> Comparison:
-    return Comparison(
-        title, queries("indexed", 100_000, figure), queries("unindexed", 100_000, figure, "with none"), goal
-    )
-
-
 def langgraph(workload: str, size: int, figure: str = "calls/s") -> Side:
     return Side(Job("peers.langgraph_graphs", workload, size), figure, "LangGraph")
 
@@ -128,11 +112,6 @@ COMPARISONS = [
     Comparison(
         "Changing one row of 100,000", scale("hot_wake", 100_000), scale("hot_wake", 100, name="of 100"), at_most(1.5)
     ),
-    by_size("The top ten of 100,000 rows, by an index", "top ten"),
-    by_size("A write and the top ten of 100,000 rows, by an index", "write and top ten"),
-    by_index("A write with an index", "write", at_most(1.25)),
-    by_index("A cold load with an index", "load", at_most(2)),
-    by_index("A cold load and a first query with an index", "load and first query", at_most(2)),
     Comparison(
         "A cold wake after 1,000,000 events",
         scale("cold_wake", 1_000_000),

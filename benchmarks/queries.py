@@ -1,72 +1,138 @@
-"""What a query costs with an index, and what the index adds to a write and to a cold load."""
+"""What a query costs with an index, what the index adds to a write and a cold load, and a task board's rate.
 
+    python -m benchmarks.queries [ROWS]
+
+It reports the CPU time of the whole process, and the two sides of a ratio take turns, so a busy machine changes little.
+"""
+
+import asyncio
+import gc
+import random
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
-from pydantic import BaseModel
+from benchmarks.workloads import check
+from entityrt import Collection, Context, Registry, Runtime, Schema, db
+from registry.task_board import Task, TaskBoard, claim
 
-from benchmarks.workloads import Figures, check, serve, timed
-from entityrt import Collection, Context, Registry, Runtime, Schema
-
-URL = "/league/0"
-
-
-class Player(BaseModel):
-    key: str
-    score: int
+FEW, WORKERS = 1000, 50
 
 
 class Unindexed(Schema):
-    players = Collection(Player)
+    tasks = Collection(Task)
 
 
-class Indexed(Schema):
-    players = Collection(Player, indexes=["score"])
+def application(schema: type[Schema]) -> Registry:
+    registry = Registry()
+
+    @registry.define("clerk")
+    async def clerk(ctx: Context) -> list[int] | None:
+        """It adds tasks to a board, changes one task's urgency, returns the top ten urgencies, or does several."""
+        order = ctx.wake.payload
+        tasks = (await ctx.mkdb(order["board"], schema, exist_ok=True)).tasks
+        for key, urgency in order.get("add", ()):
+            tasks.insert(Task(key=key, title=f"Task {key}", urgency=urgency, run=ctx.run_id))
+        if "urgency" in order:
+            tasks.update(order["key"], urgency=order["urgency"])
+        return [task.urgency for task in tasks.find(order_by="-urgency", limit=10)] if "top" in order else None
+
+    @registry.define("picker")
+    async def picker(ctx: Context) -> list[int]:
+        board, claimed = await ctx.observe(db("many", TaskBoard)), []
+        while task := await ctx.atomic(partial(claim, board, ctx.entity_url)):
+            claimed.append(task.key)
+        return claimed
+
+    return registry
 
 
-async def league(ctx: Context[Indexed]) -> list[int] | None:
-    """It adds a range of players, changes one player's score, returns the top ten scores, or does several of those."""
-    order, players = ctx.wake.payload, ctx.state.players
-    for number in range(*order.get("add", [0])):
-        players.insert(Player(key=str(number), score=number))
-    if "score" in order:
-        players.update("0", score=order["score"])
-    return [player.score for player in players.find(order_by="-score", limit=10)] if "top" in order else None
+class Boards:
+    """A small board and a large one in one store, and the CPU times that have been measured on them."""
+
+    def __init__(self, store: Path, rows: int) -> None:
+        self.store = store
+        self.sizes = {"few": FEW, "many": rows}
+        self.times: dict[str, list[float]] = defaultdict(list)
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        started = time.process_time()
+        yield
+        self.times[name].append(time.process_time() - started)
+
+    async def top_ten(self, runtime: Runtime, board: str, **change: int) -> None:
+        size = self.sizes[board]
+        check(await runtime.call("/clerk/a", {"board": board, "top": True, **change}), [*range(size, size - 10, -1)])
+
+    async def fill(self) -> None:
+        """Task 0 is the least urgent. The others have the urgencies from 2 up to the board's size, in random order."""
+        async with Runtime(application(TaskBoard), self.store) as runtime:
+            for board, size in self.sizes.items():
+                tasks = [*enumerate([1, *random.Random(0).sample(range(2, size + 1), size - 1)])]
+                for start in range(0, size, 1000):
+                    await runtime.call("/clerk/a", {"board": board, "add": tasks[start : start + 1000]})
+
+    async def measure_loads_and_writes(self) -> None:
+        for _ in range(2):
+            for side, schema in {"without": Unindexed, "with": TaskBoard}.items():
+                gc.collect()
+                async with Runtime(application(schema), self.store) as runtime:
+                    with self.timed(f"first query {side}"):
+                        with self.timed(f"load {side}"):
+                            await runtime.call("/clerk/a", {"board": "many"})
+                        await self.top_ten(runtime, "many")
+                    for turn in range(500):
+                        with self.timed(f"write {side}"):
+                            await runtime.call("/clerk/a", {"board": "many", "key": 0, "urgency": -turn})
+
+    async def measure_queries_and_claims(self) -> float:
+        """Return the seconds, by the wall clock, that the workers took to claim every task."""
+        async with Runtime(application(TaskBoard), self.store) as runtime:
+            for turn in range(300):
+                for board in self.sizes:
+                    with self.timed(f"top {board}"):
+                        await self.top_ten(runtime, board)
+                    with self.timed(f"write and top {board}"):
+                        await self.top_ten(runtime, board, key=0, urgency=-turn)
+            started = time.perf_counter()
+            with self.timed("claims"):
+                claims = await asyncio.gather(*(runtime.call(f"/picker/{number}") for number in range(WORKERS)))
+            check(Counter(key for keys in claims for key in keys), Counter(range(self.sizes["many"])))
+            return time.perf_counter() - started
 
 
-async def measure(folder: Path, rows: int, schema: type[Schema]) -> Figures:
-    registry, store = Registry(), folder / "bench.db"
-    registry.define("league", state=schema)(league)
-    top = [*range(rows - 1, rows - 11, -1)]
-    times: dict[str, list[float]] = {"top ten": [], "write": [], "write and top ten": [], "load": [], "first query": []}
-    async with Runtime(registry, store) as runtime:
-        for start in range(0, rows, 1000):
-            await runtime.call(URL, {"add": [start, min(start + 1000, rows)]})
-        for round in range(201 if schema is Indexed else 3):
-            with timed(times["top ten"]):
-                check(await runtime.call(URL, {"top": True}), top)
-            with timed(times["write and top ten"]):
-                check(await runtime.call(URL, {"score": -round, "top": True}), top)
-        for round in range(500):
-            with timed(times["write"]):
-                await runtime.call(URL, {"score": -round})
-    for _ in range(3):
-        async with Runtime(registry, store) as runtime:
-            with timed(times["first query"]):
-                with timed(times["load"]):
-                    await runtime.call(URL, {})
-                check(await runtime.call(URL, {"top": True}), top)
-    times["load and first query"] = times.pop("first query")
-    return {f"ms, {name}": 1000 * median(each) for name, each in times.items()}
+RATIOS = [
+    ("Top ten, against 1,000 rows", "top many", "top few", 2),
+    ("A write and the top ten, against 1,000 rows", "write and top many", "write and top few", 2),
+    ("A write, against no index", "write with", "write without", 1.25),
+    ("A cold load, against no index", "load with", "load without", 2),
+    ("A cold load and the first query, against no index", "first query with", "first query without", 2),
+]
 
 
-async def indexed(folder: Path, rows: int) -> Figures:
-    return await measure(folder, rows, Indexed)
-
-
-async def unindexed(folder: Path, rows: int) -> Figures:
-    return await measure(folder, rows, Unindexed)
+async def main(rows: int) -> None:
+    with tempfile.TemporaryDirectory(prefix="entityrt-bench-") as folder:
+        boards = Boards(Path(folder) / "bench.db", rows)
+        await boards.fill()
+        await boards.measure_loads_and_writes()
+        seconds = await boards.measure_queries_and_claims()
+    print(f"| on {rows:,} rows | CPU ms | against | ratio | goal |\n|---|---|---|---|---|")
+    for title, ours, other, goal in RATIOS:
+        cost, base = (1000 * median(boards.times[name]) for name in (ours, other))
+        verdict = "met" if cost / base <= goal else "**missed**"
+        print(f"| {title} | {cost:,.2f} | {base:,.2f} | {cost / base:.2f} | at most {goal}: {verdict} |")
+    cpu = mean(boards.times["claims"])
+    print(
+        f"\n{WORKERS} workers claimed each of {rows:,} tasks once in {cpu:.1f} CPU-seconds, and {seconds:.1f} seconds."
+    )
 
 
 if __name__ == "__main__":
-    serve(indexed, unindexed)
+    asyncio.run(main(int(sys.argv[1]) if sys.argv[1:] else 100_000))

@@ -1,6 +1,6 @@
 """The starter application. Importing a module adds its entity types to `registry`."""
 
-from . import assistant, debate, dispatcher, map_reduce, pipeline, research, team_assistant, ticket
+from . import assistant, debate, dispatcher, map_reduce, pipeline, research, task_board, team_assistant, ticket
 from .app import registry
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "pipeline",
     "registry",
     "research",
+    "task_board",
     "team_assistant",
     "ticket",
 ]
