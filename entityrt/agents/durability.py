@@ -37,6 +37,7 @@ from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ExternalToolse
 
 from entityrt.agents.approvals import AnswerWaiter, question_ids, wait_for_answers
 from entityrt.agents.context import current_context, in_format_1_wake, in_handler
+from entityrt.agents.inputs import note_messages
 from entityrt.agents.live_output import EmittingModel, emit_tool_result
 from entityrt.agents.models import MODEL_RETRY
 from entityrt.agents.private_api import PerRunToolsets
@@ -114,6 +115,7 @@ class Durability(PerRunToolsets):
         if in_handler():
             # The step retries the request. This call turns the SDK's own retries off, for the models that allow that.
             await RetryOnModelErrors[Any](max_attempts=1).prepare_model_request(ctx, request_context)
+            note_messages(ctx, request_context.messages)
         return await super().prepare_model_request(ctx, request_context)
 
     def get_wrapper_model(self, model: Model) -> Model | None:

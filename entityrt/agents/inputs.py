@@ -7,12 +7,14 @@ model name, and nothing that only concerns the connection. It never holds a key.
 import hashlib
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
+from pydantic_ai import RunContext
 from pydantic_ai import durable_exec as pai
-from pydantic_ai.messages import InstructionPart, ModelMessagesTypeAdapter, ModelRequest, SystemPromptPart
+from pydantic_ai.messages import InstructionPart, ModelMessage, ModelMessagesTypeAdapter, ModelRequest, SystemPromptPart
 from pydantic_ai.tools import ToolDefinition
 from pydantic_core import from_json, to_jsonable_python
 
@@ -28,14 +30,32 @@ ToolParams = pai.ToolsetCallToolParams | pai.DynamicToolsetCallToolParams
 
 _CONNECTION_SETTINGS = ("timeout", "request_timeout", "first_event_timeout", "max_retries")
 _SECRET_NAME = re.compile(r"(key|token|secret|password|credentials?|authorization|cookie)$", re.IGNORECASE)
+_UNUSED = {"__all__": {"usage", "instructions", "metadata", "provider_details"}}
 _SCALARS = (str, int, float, bool, type(None))
+
+_unadapted = ContextVar[tuple[object, list[ModelMessage]]]("entityrt_unadapted_messages")
+
+
+def note_messages(run: RunContext[Any], messages: Sequence[ModelMessage]) -> None:
+    """Remember a request's messages before pydantic-ai adapts them to one model, as it does system prompts."""
+    _unadapted.set(((run.run_id, run.run_step), list(messages)))
+
+
+def _messages(params: pai.ModelRequestParams) -> list[ModelMessage]:
+    request, messages = _unadapted.get((None, []))
+    if request != (params.run_context.run_id, params.run_context.run_step):
+        return params.messages
+    # A response that the provider has suspended is sent back to be continued.
+    is_continued = params.messages[-1].kind == "response" and messages[-1].kind == "request"
+    return [*messages, params.messages[-1]] if is_continued else messages
 
 
 def request_input(params: pai.ModelRequestParams) -> CallInput:
     """The instructions, messages, tool definitions and settings of a request."""
     register_keys(params.run_context.model)
     given = params.model_request_parameters
-    messages = from_json(ModelMessagesTypeAdapter.dump_json(params.messages, fallback=_type_name, warnings=False))
+    dumped = ModelMessagesTypeAdapter.dump_json(_messages(params), exclude=_UNUSED, fallback=_type_name, warnings=False)
+    messages = _without_files(from_json(dumped)) if b'"binary"' in dumped else from_json(dumped)
     tools = [_tool(tool) for tool in (*given.function_tools, *given.output_tools)]
     tools += [{"name": tool.kind, "native": _without_secrets(_json(tool))} for tool in given.native_tools]
     if given.output_object and not given.output_tools:
@@ -44,11 +64,15 @@ def request_input(params: pai.ModelRequestParams) -> CallInput:
         "instructions": [text] if (text := _instructions(params)) else [],
         "tools": tools,
         "settings": [settings] if (settings := _settings(params.model_settings or {})) else [],
-        "messages": [each for message in messages for each in messages_of(_without_files(message))],
+        "messages": [each for message in messages for each in messages_of(message)],
     }
     # The digest is taken first, since which keys there are to remove depends on the process.
     hash, redact = _digest(request), redactor()
-    pieces = {name: [_storable(item, redact) for item in items] for name, items in request.items() if items}
+    pieces = {name: items for name, items in request.items() if items}
+    try:
+        pieces = plain(_map_texts(pieces, lambda text: _cut(redact(text))), "A request")
+    except InvalidValue:  # Checking the pieces one by one is slower, but each has a row of its own.
+        pieces = {name: [_storable(item, redact) for item in items] for name, items in pieces.items()}
     return CallInput(hash, pieces, in_pieces=True)
 
 

@@ -36,6 +36,7 @@ from entityrt.entities.model.sources import as_source
 from entityrt.entities.model.urls import is_url
 from entityrt.history import History
 from entityrt.history.causes import summary_of
+from entityrt.history.conversations import spoken
 from entityrt.history.diffs import brief, changed_fields
 from entityrt.history.lookup import is_in_tree, time_of
 from entityrt.history.reader import BoundedCache
@@ -197,9 +198,13 @@ class EventFormatter:
                 yield line._replace(depth=depth if kind == "start" else depth_of(scope), place="after its commit")
         elif kind == "start" and not is_bookkeeping(entry.step):
             verb, _, name = call_label(entry.step).partition(" ")
-            yield TimelineLine(
-                verb, step_name(entry.step) if verb == "step" else name, "blue", depth, place="after its commit"
-            )
+            name = step_name(entry.step) if verb == "step" else name
+            args = "" if entry.args is None else f" {self._brief(entry.args)}"
+            yield TimelineLine(verb, name + args, "blue", depth, place="after its commit")
+            for role, text in self._request(logged):
+                for part in (text.splitlines() or [""]) if self.is_full else [as_text(text, self._width)]:
+                    yield TimelineLine(role, part, "dim", depth + 1, place="after its commit")
+                    role = " " * len(role)
         elif kind == "failure":
             who = "the handler" if scope == HANDLER else call_label(scope)
             yield TimelineLine("failed", f"attempt {entry.attempt} at {who}: {entry.error}", "red", depth)
@@ -214,6 +219,23 @@ class EventFormatter:
             )
         elif kind == "end" and not self._is_filtered:
             yield HEADING
+
+    def _request(self, logged: TimelineEvent) -> Iterator[tuple[str, str]]:
+        """What a model request sent. Unless the timeline is full, only what the entity's last request did not."""
+        if (request := logged.request) is None:
+            return
+        last = self._remember((logged.stream, "request"), request)
+        for name in ("instructions", "tools", "settings"):
+            if name in request and (self.is_full or last is None or last.get(name) != request[name]):
+                if name == "tools" and not self.is_full:
+                    yield name, ", ".join(tool["name"] for tool in request[name])
+                else:
+                    yield from ((name, as_text(item)) for item in request[name])
+        messages = request.get("messages", [])
+        answered = max((at + 1 for at, each in enumerate(messages) if each["role"] == "assistant"), default=0)
+        if earlier := 0 if self.is_full else answered:
+            yield "after", printing.count(earlier, "earlier message")
+        yield from map(spoken, messages[earlier:])
 
     def _emit(self, logged: TimelineEvent) -> Iterator[TimelineLine]:
         event = logged.event

@@ -105,3 +105,10 @@ def test_a_backtest_says_its_cost_and_gives_text_json_and_a_page(entityrt, debat
     for page in ("entityrt.db", "missing/page.html"):
         assert "--html" in entityrt(*line, "--html", page, status=2).stderr
     assert (folder / "entityrt.db").read_bytes() == before
+
+
+def test_the_log_shows_what_is_new_in_each_request_and_in_full_all_of_it(entityrt, debated):
+    brief, full = (entityrt("log", "/debate/tabs/worker/debate-pro", *more).stdout for more in ([], ["--full"]))
+    assert (brief.count("instructions You are the pro side"), full.count("instructions You are the pro side")) == (1, 9)
+    assert "user Topic: Tabs" in brief
+    assert "\x1b" not in brief + full

@@ -22,7 +22,7 @@ from entityrt.entities.model.records import (
     digest,
     response_of,
 )
-from entityrt.entities.wake.recovery import CallInput
+from entityrt.entities.wake.recovery import NO_INPUT, CallInput
 from entityrt.entities.wake.scope import CallScope
 from entityrt.entities.wake.waits import Asking, wait
 from entityrt.errors import Deadlock, EntityRTError, InvalidDefinition, InvalidValue, WaitTimeout
@@ -71,7 +71,8 @@ async def wait_for(scope: CallScope, name: str, timeout: Duration | None, shown:
     call = f"@wait:{escape(name, 'The name of a wait')}"
     is_sleep = name == AGENT_SLEEP and scope.wake.format == 1
     asking = None if is_sleep else Asking(shown or OpenQuestion(name, name=name))
-    entry = await wait(scope, call, WaitCondition(name=name), _limit(timeout), asking=asking)
+    input = CallInput(digest(dumps(shown.data), 8), shown.data) if shown else NO_INPUT
+    entry = await wait(scope, call, WaitCondition(name=name), _limit(timeout), input=input, asking=asking)
     if entry.error:
         raise WaitTimeout(f"Nobody answered {name!r} of {scope.url} in time.")
     return _copy(entry.value)

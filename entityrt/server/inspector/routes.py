@@ -222,7 +222,7 @@ async def explain(request: HttpRequest, body: WhyBody) -> Why | None:
 async def replay(request: HttpRequest, body: ReplayWakesBody) -> dict[str, Any]:
     report = await request.runtime.replay(body.source, wake=body.wake, tree=body.wake is None)
     unmatched = [wake for wake in report.wakes if wake.verdict != "match" or wake.error]
-    return {"summary": report.summary, "matches": report.matches, "wakes": unmatched, "notes": report.notes}
+    return {"summary": report.summary, "matches": report.matches, "wakes": unmatched, "notes": report.remarks}
 
 
 @routes.on("POST", "/spawn", documented=False)

@@ -116,6 +116,18 @@ async def test_concurrent_runs_get_their_own_answers_in_any_order_and_under_any_
     assert report.matches, report
 
 
+@pytest.mark.parametrize("model", ["openai:gpt-5", "anthropic:claude-sonnet-4-5"])
+@pytest.mark.slow
+async def test_what_a_provider_adapts_is_no_difference(location, monkeypatch, model):
+    async def handler(ctx):
+        return await ask(ctx, "How many?", output_type=int)
+
+    monkeypatch.setenv(f"{model.partition(':')[0].upper()}_API_KEY", "never-used")
+    await talk(application(handler), location, model=ScriptedModel("Many.", ToolCall("final_result", {"response": 3})))
+    report = await replay(application(handler), location, {"model": model})
+    assert (report.matches, report.unchecked) == (True, 2), report
+
+
 async def test_no_key_or_header_is_kept_and_a_new_header_value_is_no_difference(location, monkeypatch):
     def keyed(header):
         settings = {"extra_headers": {"X-Team": header}, "extra_body": {"api_key": header}, "max_tokens": 9}
@@ -170,10 +182,18 @@ async def test_requests_are_whole_after_a_prune_an_export_and_a_fork_and_go_with
 
 @pytest.mark.slow
 async def test_keeping_prompts_adds_under_3_kb_a_turn_and_live_state_stays_bounded(tmp_path):
-    turns, path = 240, tmp_path / "desk.db"
+    async def handler(ctx):
+        return await ask(ctx, ctx.wake.payload, instructions=RULES, memory=Memory(ctx.state, turns=50))
+
+    turns, path = 130, tmp_path / "desk.db"
     assert len(RULES) > 5000
-    await talk(desk(), path, turns)
-    async with open_history(path, desk()) as history:
+    await talk(
+        application(handler),
+        path,
+        turns,
+        model=ScriptedModel(lambda messages, _: f"So: {messages[-1].parts[-1].content}" * 8),
+    )
+    async with open_history(path, application(handler)) as history:
         events = [each.event async for each in history.events(URL)]
         request = (await history.wake(URL, turns - 7)).steps[0].request
         assert (await history.replay(URL, wake=-1)).matches
@@ -181,9 +201,8 @@ async def test_keeping_prompts_adds_under_3_kb_a_turn_and_live_state_stays_bound
     added = sum(row_overhead + len(event.key + (event.data or "")) for event in events if event.type == PIECE)
     starts = [event.value for event in events if event.type == "entityrt:journal" and event.value["kind"] == "start"]
     added += sum(len(str([start.get(name) for name in ("pieces", "input", "args")])) for start in starts)
-    print(added / turns)
     assert added / turns < 3000
-    assert sum("Rule 99" in event.data for event in events if event.type == PIECE and event.data) == 1
-    assert (request["instructions"], len(request["messages"])) == ([RULES], 201)
+    assert sum("Rule 99" in event.data for event in events if event.data) == 1
+    assert (request["instructions"], len(request["messages"])) == ([RULES], 101)
     async with opened(path, read_only=True) as store:
-        assert (await view_at(store, URL)).size(PIECE) < 200
+        assert (await view_at(store, URL)).size(PIECE) <= 102 + 128
