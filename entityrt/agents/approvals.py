@@ -22,10 +22,12 @@ from entityrt.agents import events
 from entityrt.agents.context import current_context, in_format_1_wake, wait_for_answer
 from entityrt.agents.live_output import emit_call
 from entityrt.clock import Duration
+from entityrt.entities.model.answers import verdict_in
 from entityrt.entities.model.records import tool_question
 from entityrt.errors import WaitTimeout
 
-_YES = {"y", "yes", "true", "ok", "approve", "approved", "allow"}
+_FORMAT_1_YES = {"y", "yes", "true", "ok", "approve", "approved", "allow"}
+"""A wake of format 1 may have recorded "Yes." as a refusal, and must take it so again."""
 _TIMED_OUT = "Nobody answered in time."
 
 _id_source: ContextVar[Random | None] = ContextVar("entityrt_question_ids")
@@ -82,7 +84,8 @@ async def _ask(call: ToolCallPart, name: str, timeout: Duration | None) -> Any:
 
 def _verdict(answer: object) -> bool | ToolDenied:
     if isinstance(answer, str):
-        return answer.strip().lower() in _YES or ToolDenied(f"The call was refused: {answer}")
+        is_yes = answer.strip().lower() in _FORMAT_1_YES if in_format_1_wake() else verdict_in(answer)
+        return is_yes or ToolDenied(f"The call was refused: {answer}")
     return answer is True
 
 

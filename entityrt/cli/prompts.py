@@ -139,6 +139,8 @@ class QuestionAsker:
         self._changed = Notifier()
         self._passed: set[str] = set()
         """The ids of the open questions that have been named, or left for someone else to answer."""
+        self._answered: set[str] = set()
+        """The ids of the questions that were dealt with after the latest search began, which may still list them."""
 
     @asynccontextmanager
     async def attending(self) -> AsyncIterator[None]:
@@ -154,7 +156,9 @@ class QuestionAsker:
             while True:
                 grown.clear()
                 began = time.monotonic()
-                self._open = await self._search()
+                self._answered.clear()
+                found = await self._search()
+                self._open = {id: question for id, question in found.items() if id not in self._answered}
                 self._changed.notify()
                 await anyio.sleep(max(_SHORTEST_REST, _REST_FACTOR * (time.monotonic() - began)))
                 await grown.wait()
@@ -194,6 +198,7 @@ class QuestionAsker:
                 printing.line(Styled(text, "yellow"), err=prompt.err)
                 await anyio.sleep(_PAUSE_AFTER_CLOSING)
             self._open.pop(question.id, None)
+            self._answered.add(question.id)
         except EOFError:
             self._passed.add(question.id)
             printing.line(f"Left open. To answer it: entityrt answer {question.id} VALUE", err=prompt.err)

@@ -55,7 +55,7 @@ async def test_two_open_questions_each_get_their_own_answer_across_restarts(worl
 
 
 @pytest.mark.parametrize(
-    ("answer", "approves"), [(True, True), (" Yes\n", True), (False, False), ("no", False), (None, False), ({}, False)]
+    ("answer", "approves"), [(True, True), (" Yes.\n", True), (False, False), ("no", False), (None, False), ({}, False)]
 )
 async def test_only_a_clear_yes_approves(world, answer, approves):
     paid = paying(world)

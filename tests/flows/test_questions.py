@@ -11,7 +11,7 @@ from tests.flows.running import events_of, running
 
 @handler
 async def count(_, ctx):
-    return await ctx.entity.question("How many?", answer=int, timeout=60, audience="user")
+    return await ctx.question("How many?", answer=int, timeout=60, audience="user")
 
 
 @handler

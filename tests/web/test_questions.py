@@ -5,6 +5,7 @@ import re
 import pytest
 
 from entityrt import Runtime
+from entityrt.server import create_app, listening
 from tests.desk import registry
 from tests.web.expecting import expect
 
@@ -113,3 +114,14 @@ async def test_the_timeline_and_the_output_tell_of_waits(page, address, runtime,
     ]
     await expect(page.locator(".waited")).to_contain_text(told)
     await expect(page.locator(".ring[title*='by inspector']")).to_be_visible()
+
+
+async def test_a_question_comes_back_if_the_code_on_another_node_rejects_the_answer(page, location, clock, ask):
+    await ask("/form/f")
+    async with Runtime(registry, location, clock=clock, work=False) as front, listening(create_app(front)) as address:
+        await page.goto(f"{address}/#?tab=questions")
+        await page.get_by_label("Amount").fill("13")
+        await page.get_by_label("Method").select_option("card")
+        await button(page, "Answer").click()
+        await expect(page.get_by_role("alert")).to_contain_text("rejected that answer")
+        await expect(button(page, "Answer")).to_be_enabled()

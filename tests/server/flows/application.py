@@ -69,8 +69,8 @@ async def pause(text: str, ctx) -> None:
 @handler
 async def confirm(text: str, ctx) -> list:
     """Asks the user and an operator at once."""
-    user = ctx.entity.question("Send it?", data={"text": text}, audience="user")
-    return await asyncio.gather(user, ctx.entity.question("Allow it?", data=SECRET, audience="operator"))
+    user = ctx.question("Send it?", data={"text": text}, audience="user")
+    return await asyncio.gather(user, ctx.question("Allow it?", data=SECRET, audience="operator"))
 
 
 @handler

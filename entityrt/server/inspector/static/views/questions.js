@@ -70,24 +70,30 @@ export function questionsUnder(source) {
 /** Merge the server's list into the one that is shown. */
 function track(source, questions) {
   if (shown.source !== source || !document.querySelector(".asked")) shown = { source, entries: new Map() };
-  const open = new Set(questions.map(({ id }) => id));
+  const listed = new Set(questions.map(({ id }) => id));
   for (const question of questions) {
     const entry = shown.entries.get(question.id);
-    // The asking code can reject an answer that fits the schema. It then opens the same question again.
-    if (!entry || entry.isGone) shown.entries.set(question.id, { question, wasRejected: entry?.isTaken });
+    if (!entry || entry.isGone) open(question, entry);
+    // Either this list is older than the answer, or the question has been opened again since.
+    else if (entry.isTaken && questions !== shown.questions) explain(entry);
   }
   for (const entry of shown.entries.values()) {
-    if (!entry.isGone && !open.has(entry.question.id)) {
+    if (!entry.isGone && !listed.has(entry.question.id)) {
       entry.isGone = true;
       explain(entry);
     }
   }
+  shown.questions = questions;
   return [...shown.entries.values()];
 }
+
+/** The asking code can reject an answer that fits the schema. It then opens the same question again. */
+const open = (question, earlier) => shown.entries.set(question.id, { question, wasRejected: earlier?.isTaken });
 
 async function explain(entry) {
   const { url, id } = entry.question;
   entry.answer = await call("answer-to", { source: url, id }).catch(() => undefined);
+  if (entry.answer === null && entry.isTaken && !entry.isGone && shown.entries.get(id) === entry) open(entry.question, entry);
   redraw();
 }
 
