@@ -22,7 +22,7 @@ from pydantic_core import from_json
 from entityrt.engine.services import Services
 from entityrt.entities.model import loading, runs
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.journal import HANDLER, OWN, Entry, Journal
+from entityrt.entities.model.journal import HANDLER, Entry, Journal
 from entityrt.entities.model.records import (
     ONLY,
     ActiveWake,
@@ -39,7 +39,7 @@ from entityrt.entities.model.records import (
     run_of,
 )
 from entityrt.entities.model.registry import EntityType
-from entityrt.entities.model.resuming import journal_events, last_ending, spans_of, waits_to_repeat
+from entityrt.entities.model.resuming import journal_events, last_ending, resume_entry, spans_of
 from entityrt.entities.model.urls import parent_of
 from entityrt.errors import HistoryGone
 from entityrt.log.events import Cause, Event, Record, Records
@@ -120,7 +120,7 @@ class Resumer:
         after = self._view.inserted_at(ActiveWake.TYPE, ONLY)
         self._own.append(ActiveWake(active.wake).put(self._view))
         if events := await journal_events(self._store, self._url, self._id, after):
-            children = self._resume_journal(Journal.of(events), ())
+            children = await self._resume_journal(events, Journal.of(events), ())
             await self._continue_children(children, self._view.inserted_at(InboxItem.TYPE, self._id))
 
     async def _reopen_for_parent(self) -> None:
@@ -163,33 +163,33 @@ class Resumer:
             self._own.append(replace(self._item, original=(id, item)).record(self._id, "update"))
             if stopped.journal:
                 self._own.append(ActiveWake(self._id).record())
-                children = self._unawaited_runs(stopped.journal) | children
-                children |= self._resume_journal(journal, spans_of(stopped.journal))
+                children = await self._resume_journal(stopped.journal, journal, spans_of(stopped.journal)) | children
                 await self._restore_for_wake(then, journal, stopped.journal)
         await self._reopen_received(then)
         # A report may have been in the inbox when the run ended.
         waiting = [then.inserted_at(InboxItem.TYPE, key) for key in children if then.get(InboxItem.TYPE, key)]
         await self._continue_children(children, min([then.offset, *waiting, *(e.offset for e in stopped.journal[:1])]))
 
-    def _resume_journal(self, journal: Journal, inherits: tuple[tuple[int, int], ...]) -> dict[str, str | None]:
-        """Add the "resume" entry. Returns the child runs to wait for again, each with the collection that lists it."""
-        waits = waits_to_repeat(journal)
-        forget = tuple(result.scope for result in waits)
-        entry = Entry("resume", time=self._env.clock.now(), forget=forget, inherits=inherits)
-        self._own.append(entry.record(self._id, "note"))
-        lists = (awaited(self._run), asked(self._run))
-        return {effect.key: effect.type for result in waits for effect in result.effects if effect.type in lists}
+    async def _resume_journal(
+        self, events: Sequence[Event], journal: Journal, inherits: tuple[tuple[int, int], ...]
+    ) -> dict[str, str | None]:
+        """Add the "resume" entry, and return the child runs whose reports the wake may yet need.
 
-    def _unawaited_runs(self, journal: Sequence[Event]) -> dict[str, str | None]:
-        """The child runs that the wake started and has no report of. It may yet ask for their responses."""
-        started: dict[str, str | None] = {}
-        for effect in (effect for event in journal for effect in Entry.load(event.data or "").effects):
-            if effect.type == InboxItem.TYPE and effect.stream == OWN:
-                started.pop(effect.key, None)
-            elif effect.type == InboxItem.TYPE and parent_of(effect.stream) == self._url:
-                started[effect.key] = None
-                self._entities[effect.key] = effect.stream
-        return started
+        Each comes with the collection that must list it, or with None if the wake has not asked for its response.
+        """
+        entry = resume_entry(journal, self._env.clock.now(), inherits)
+        self._own.append(entry.record(self._id, "note"))
+        found = pages(self._store, self._url, events[0].offset, until=events[-1].offset, types=[InboxItem.TYPE])
+        taken = {event.txid: event.key async for page in found for event in page if event.data is None}
+        children: dict[str, str | None] = {}
+        for event in events:
+            for effect in Entry.load(event.data or "").effects if inherits else ():
+                if effect.type == InboxItem.TYPE and parent_of(effect.stream) == self._url:
+                    children[effect.key], self._entities[effect.key] = None, effect.stream
+            if event.txid in taken:
+                children.pop(taken[event.txid], None)
+        forgotten = {journal.results[step].offset for step in entry.forget}
+        return children | {taken[e.txid]: asked(self._run) for e in events if e.offset in forgotten and e.txid in taken}
 
     async def _restore_for_wake(self, then: View, journal: Journal, events: Sequence[Event]) -> None:
         """Bring back the answers that the wake had not taken yet, and its type's scratch rows."""

@@ -75,14 +75,15 @@ def spans_of(events: Sequence[Event]) -> tuple[tuple[int, int], ...]:
     return tuple(spans.values())
 
 
-def waits_to_repeat(journal: Journal) -> list[Entry]:
-    """The results of the waits that brought a wake to its end: failed responses, and timeouts that escaped."""
-    return [
-        result
+def resume_entry(journal: Journal, now: float, inherits: tuple[tuple[int, int], ...] = ()) -> Entry:
+    """It forgets the waits that brought the wake to its end: failed responses, and timeouts that escaped."""
+    forget = [
+        result.scope
         for scope in journal.scopes
         if _runs_again(journal, scope)
         for result in _failed_waits(journal, scope, journal.errors.get(scope))
     ]
+    return Entry("resume", time=now, forget=tuple(forget), inherits=inherits)
 
 
 def _runs_again(journal: Journal, scope: str) -> bool:

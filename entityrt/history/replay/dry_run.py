@@ -15,8 +15,9 @@ from msgspec.structs import replace
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import HANDLER, ScopeJournal, StoredEntry
-from entityrt.entities.model.records import ControlState, InboxItem
+from entityrt.entities.model.records import ActiveWake, ControlState, InboxItem
 from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.resuming import resume_entry
 from entityrt.entities.wake.activity import Activity
 from entityrt.entities.wake.host import Environment, Proposer
 from entityrt.entities.wake.recovery import Call, Recovery
@@ -31,7 +32,7 @@ from entityrt.state.views import View
 
 _PRESENT = 2**62
 """A txid after every commit."""
-_CHECK_AGAIN = 0.01
+_CHECK_AGAIN = 0.05
 _MOST_TURNS = 1000
 
 
@@ -47,7 +48,10 @@ class DryRunWake(Wake):
         self.recoveries: dict[str, Recovery] = {}
         """By scope, for each that had a journal to follow."""
         self._step_failure: Failure | None = None
-        super().__init__(env, self._replay_host, type, trace.url, trace.id, item, journal_of(trace.commits), 0.0)
+        journal, active = journal_of(trace.commits), ActiveWake.get(present)
+        if active and (active.held or active.is_resuming):
+            journal.add(StoredEntry(present.offset, resume_entry(journal, env.clock.now())))
+        super().__init__(env, self._replay_host, type, trace.url, trace.id, item, journal, 0.0)
 
     async def dry_run(self) -> Failure | None:
         """Return what the wake would fail with before it does anything new, or None if it would resume."""
