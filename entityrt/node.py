@@ -41,6 +41,7 @@ class NodeMetrics:
     conflicts: Mapping[str, int]
     retries: Mapping[str, int]
     failures: Mapping[str, int]
+    holds: Mapping[str, int]
     wakes: Histogram
     commits: Histogram
 
@@ -110,6 +111,7 @@ class LocalNode:
             conflicts=by_type(metrics.conflicts),
             retries=by_type(metrics.retries),
             failures=by_type(metrics.failures),
+            holds=by_type(metrics.holds),
             wakes=_histogram(metrics.wakes),
             commits=_histogram(metrics.commits),
         )

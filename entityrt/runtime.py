@@ -16,7 +16,7 @@ from entityrt.engine.engine import Engine, EngineTask, Options
 from entityrt.engine.questions import store_answer
 from entityrt.entities.model import format_1_questions
 from entityrt.entities.model.catalog import schema_for
-from entityrt.entities.model.options import require_count
+from entityrt.entities.model.options import OnFailure, require_count, require_on_failure
 from entityrt.entities.model.records import Answer, InboxItem, birth, response_of
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source
@@ -65,6 +65,8 @@ class Runtime:
         grace: How long running wakes get to finish on exit. Those that do not finish resume on the next start.
         lease: How long after this process dies other processes take its entities over.
         max_inbox: External senders get `InboxFull` while this many messages wait for an entity.
+        on_failure: With "hold", a wake that diverges or uses up its attempts is kept until `resume`, and its run does
+            not fail. A type's own `on_failure` comes first.
         model: The pydantic-ai model, or its name, for workers and for agents that name none.
         settings: Values that handlers see as `ctx.settings`.
         clock: The source of time, for tests.
@@ -85,6 +87,7 @@ class Runtime:
         grace: Duration = 3.0,
         lease: Duration = 6.0,
         max_inbox: int = MAX_INBOX,
+        on_failure: OnFailure = "fail",
         model: object = None,
         settings: Mapping[str, Any] | None = None,
         clock: Clock | None = None,
@@ -94,6 +97,7 @@ class Runtime:
             raise InvalidDefinition(f"A Runtime takes a Registry first and the store second, not {registry!r}.")
         require_count(concurrency, "concurrency")
         require_count(max_inbox, "max_inbox")
+        require_on_failure(on_failure)
         self.registry = registry
         self._grace = seconds(grace, "grace")
         options = Options(
@@ -104,7 +108,9 @@ class Runtime:
             seconds(lease, "lease"),
             work,
         )
-        self._engine_task = EngineTask(store, lambda opened: Engine(opened, registry.with_defaults(WORKER), options))
+        self._engine_task = EngineTask(
+            store, lambda opened: Engine(opened, registry.with_defaults(WORKER, on_failure=on_failure), options)
+        )
 
     # Starting and stopping
 
@@ -234,7 +240,7 @@ class Runtime:
     async def idle(self) -> None:
         """Return when nothing in the store is running, runnable, due or awaiting a retry.
 
-        It does not wait for future timers, for debounces that have not expired, or for parked wakes.
+        It does not wait for future timers, for debounces that have not expired, or for parked or held wakes.
         """
         await self.engine.idle()
 
@@ -252,7 +258,7 @@ class Runtime:
         await self.engine.control.pause(canonical(url))
 
     async def resume(self, url: str) -> None:
-        """Let a paused entity run again."""
+        """Let a paused entity run again, and give a held wake fresh attempts from where it stopped."""
         await self.engine.control.resume(canonical(url))
 
     async def kill(self, url: str) -> list[str]:
@@ -268,9 +274,14 @@ class Runtime:
             return await self.engine.control.delete_db(as_source(url).stream)
         return await self.engine.control.delete(canonical(url), dbs=dbs)
 
-    async def retry(self, url: str, run: str) -> str:
-        """Send a failed run's message again, and return the new run's id. A second call returns the same id."""
-        return await self.engine.control.retry(canonical(url), run)
+    async def retry(self, url: str, run: str, *, resume: bool = False) -> str:
+        """Run a failed or cancelled run again, and return the id to wait on. A second call returns the same id.
+
+        By default its message is sent again as a new run, which repeats its steps. With `resume`, the run itself goes
+        on from where it stopped, as do the child runs that failed or were cancelled with it. No finished step, answer
+        or child run is then repeated, and idempotency keys stay the same.
+        """
+        return await self.engine.control.retry(canonical(url), run, resume=resume)
 
     # Reading
 

@@ -18,6 +18,7 @@ from entityrt.engine.attempts import Execution, attempt
 from entityrt.engine.concurrency import Load, tree_of
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.quarantine import Quarantine
+from entityrt.engine.resumes import Resumer
 from entityrt.engine.services import Services
 from entityrt.engine.subscriptions import Subscriptions
 from entityrt.engine.work_index import WorkIndex
@@ -327,11 +328,15 @@ class Actor:
         if runs.is_void(view, id, item) and not view.size(ActiveWake.TYPE):
             writer.write_ahead({self.url: runs.discard(view, id, item)})
             return
-        cause = Cause(self.url, id)
+        cause, active = Cause(self.url, id), ActiveWake.get(view)
+        if active.is_resuming if active else item.kind == "resume" and item.original is None:
+            if not writer.ahead:  # Otherwise the log lacks some of what the entity has done.
+                writer.write_ahead(await Resumer(self._services, self.type, view, cause, item).prepare(), cause)
+            return
         run = partial(attempt, self._services, writer, self, cause, item)
         if self._suspect_wakes:
             self._suspect_wakes -= 1
-            await self._owner.quarantine.attempt(writer, cause, item, run)
+            await self._owner.quarantine.attempt(writer, cause, item, run, holds=self.type.on_failure == "hold")
         else:
             await run()
         if ActiveWake.TYPE in (present := writer.view.collections) or OpenRun.TYPE in present:
@@ -394,7 +399,9 @@ class Actor:
         return change if timer is None else timer if change is None else min(timer, change)
 
     def _resumes_at(self, active: ActiveWake, view: View, now: float) -> float | None:
-        """When a wake that is under way can go on, or None if only an arrival can resume it."""
+        """When a wake that is under way can go on, or None if only an arrival or an operator can resume it."""
+        if active.held:
+            return None
         if active.retry_at is not None:
             clock_went_back = now < (active.failed_at or now)
             return now if clock_went_back else active.retry_at

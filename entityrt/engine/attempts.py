@@ -1,7 +1,7 @@
 """One attempt at a wake: run the handler, and commit how it ended.
 
-An attempt ends in a response, a failed run, a pause before the next attempt, or a parked wake. A conflict does not end
-it: the wake queues for the row and is executed again.
+An attempt ends in a response, a failed run, a pause before the next attempt, or a parked or held wake. A conflict does
+not end it: the wake queues for the row and is executed again.
 """
 
 import asyncio
@@ -15,15 +15,15 @@ from entityrt.entities.api.context import Context
 from entityrt.entities.model import runs
 from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.failures import Failure
-from entityrt.entities.model.journal import Entry, Journal
+from entityrt.entities.model.journal import Journal
 from entityrt.entities.model.records import ONLY, ActiveWake, EntityCreated, InboxItem, Outcome
 from entityrt.entities.model.registry import EntityType
+from entityrt.entities.model.resuming import journal_events
 from entityrt.entities.wake.runner import Ending, Parked, WakeRunner
-from entityrt.entities.wake.scope import CallScope, Raised, Returned
+from entityrt.entities.wake.scope import Raised, Returned
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.entities.wake.wake import Wake
-from entityrt.log.events import Cause, Event, Records
-from entityrt.log.store import Streams, pages
+from entityrt.log.events import Cause, Records
 from entityrt.logs import warn
 from entityrt.state.large_values import let_others_run
 from entityrt.state.transactions import Conflict
@@ -40,6 +40,8 @@ class Execution(NamedTuple):
 
     runner: WakeRunner
     host: LiveHost
+    item: InboxItem
+    """The inbox item that it handles. For a resumed run this is not `wake.item`, which is what the code sees."""
 
 
 class ExecutionOwner(Protocol):
@@ -74,15 +76,16 @@ async def attempt(
             if actor.execution is None:
                 host = LiveHost(services, writer, actor.arrivals, cause, turn)
                 if writer.view.size(ActiveWake.TYPE):
-                    journal = await _read_journal(services.store, writer.view, cause)
+                    after = writer.view.inserted_at(ActiveWake.TYPE, ONLY)
+                    journal = Journal.of(await journal_events(services.store, url, id, after))
                 elif item.span and item.sender and not item.retries and not await host.events(item.sender, *item.span):
                     writer.write_ahead({url: runs.discard(writer.view, id, item)})  # The changed stream was deleted.
                     return
                 else:
                     journal = Journal()
-                wake = Wake(services.env, host, type, url, id, item, journal, began)
+                wake = Wake(services.env, host, type, url, *(item.original or (id, item)), journal, began)
                 host.missing, wake.missing = missing, set(missing)
-                actor.execution = Execution(WakeRunner(wake, Context, actor.poke), host)
+                actor.execution = Execution(WakeRunner(wake, Context, actor.poke), host, item)
                 actor.stop_if_cancelled()
             conflict = await _execute(actor, actor.execution, is_large)
             services.metrics.wakes.observe(loop.time() - started)
@@ -110,13 +113,13 @@ async def attempt(
 
 async def _execute(actor: ExecutionOwner, execution: Execution, is_large: bool) -> Conflict | None:
     """Run or resume an execution, and commit how it ended. The actor keeps it only if it has parked."""
-    runner, host = execution
+    runner, host, _ = execution
     ending: Ending | None = None
     try:
         ending = await runner.run()
         if is_large and not isinstance(ending, Parked):
             await let_others_run()
-        return await _conclude(runner.root, host, ending)
+        return await _conclude(execution, ending)
     finally:
         host.turn = None
         if not isinstance(ending, Parked):
@@ -124,57 +127,64 @@ async def _execute(actor: ExecutionOwner, execution: Execution, is_large: bool) 
             runner.discard()
 
 
-async def _read_journal(store: Streams, view: View, cause: Cause) -> Journal:
-    events: list[Event] = []
-    async for page in pages(store, cause.entity, view.inserted_at(ActiveWake.TYPE, ONLY), types=[Entry.TYPE]):
-        events += page
-    return Journal.of(cause.wake, events)
-
-
-async def _conclude(root: CallScope, host: LiveHost, ending: Ending) -> Conflict | None:
+async def _conclude(execution: Execution, ending: Ending) -> Conflict | None:
     """Commit how an execution ended, or return the conflict for which it must run again."""
-    wake, writer = root.wake, host.writer
+    writer, cause = execution.host.writer, execution.host.cause
     if writer.failed or isinstance(ending, Interrupted):
         return None
     if isinstance(ending, Conflict):
         return ending
     if isinstance(ending, Parked):
-        writer.write_ahead({wake.url: [ActiveWake(wake.id, waits=ending.waits).put(writer.view)]}, host.cause)
+        writer.write_ahead({cause.entity: [ActiveWake(cause.wake, waits=ending.waits).put(writer.view)]}, cause)
         return None
-    commit = _commit_response(root, host, ending) if isinstance(ending, Returned) else _commit_error(root, host, ending)
+    commit = _commit_response(execution, ending) if isinstance(ending, Returned) else _commit_error(execution, ending)
     if (error := await commit) is None:
         return None
     if isinstance(error, Conflict | Interrupted):
-        return await _conclude(root, host, error)
+        return await _conclude(execution, error)
     if isinstance(ending, Raised):
         raise error
     # The response could not be committed, and that counts as the handler's error.
-    return await _conclude(root, host, Raised(error, Failure.of(error)))
+    return await _conclude(execution, Raised(error, Failure.of(error)))
 
 
-async def _commit_response(root: CallScope, host: LiveHost, ending: Returned) -> Exception | None:
-    wake = root.wake
+async def _commit_response(execution: Execution, ending: Returned) -> Exception | None:
+    runner, host, item = execution
+    root, (url, id) = runner.root, host.cause
 
     def end_wake(view: View) -> Records:
-        outcome = None if runs.still_waits(view, wake.id, wake.item) else Outcome("completed", ending.response)
-        return runs.settle(view, wake.url, wake.id, wake.item, outcome)
+        outcome = None if runs.still_waits(view, id, item) else Outcome("completed", ending.response)
+        return _settle(execution, view, outcome)
 
     # A response that ends the run is stored in the run's outcome, so the journal need not hold it too.
-    run_goes_on = runs.still_waits(root.transaction.views[wake.url], wake.id, wake.item)
+    run_goes_on = runs.still_waits(root.transaction.views[url], id, item)
     return await host.conclude(root.snapshot.seal("end", value=ending.response if run_goes_on else None), end_wake)
 
 
-async def _commit_error(root: CallScope, host: LiveHost, ending: Raised) -> Exception | None:
-    wake = root.wake
-    failure, attempts, metrics = ending.failure, wake.journal.failures + 1, host.services.metrics
-    pause = None if failure.fatal else wake.type.retry.pause(attempts)
-    (metrics.failures if pause is None else metrics.retries)[wake.type.name] += 1
-    message = "run failed" if pause is None else "wake failed, will retry"
-    warn(message, entity=wake.url, attempt=attempts, error=str(failure))
-    proposal = root.snapshot.seal("failure", error=failure, forget=wake.escaped(ending.error, root.path))
-    if pause is None:
-        outcome = Outcome("failed", error=failure)
-        return await host.conclude(proposal, lambda view: runs.settle(view, wake.url, wake.id, wake.item, outcome))
-    now = wake.env.clock.now()
-    active = ActiveWake(wake.id, failed_at=now, retry_at=now + pause)
-    return await host.conclude(proposal, lambda view: {wake.url: [active.put(view)]})
+async def _commit_error(execution: Execution, ending: Raised) -> Exception | None:
+    root, host = execution.runner.root, execution.host
+    wake, failure, metrics = root.wake, ending.failure, host.services.metrics
+    (url, id), attempts = host.cause, wake.journal.failures + 1
+    # The code that diverged is not the code that will go on, so it must not make the journal forget anything.
+    forget = () if failure.is_divergence else wake.escaped(ending.error, root.path)
+    proposal = root.snapshot.seal("failure", error=failure, forget=forget)
+    if not failure.fatal and (pause := wake.type.retry.pause(attempts)) is not None:
+        now = wake.env.clock.now()
+        counter, message, active = metrics.retries, "wake failed, will retry", ActiveWake(id, now, now + pause)
+    elif wake.type.on_failure == "hold" and (failure.is_divergence or not failure.fatal):
+        counter, message, active = metrics.holds, "wake is held until it is resumed", ActiveWake(id, held=failure)
+    else:
+        counter, message, active = metrics.failures, "run failed", None
+    counter[wake.type.name] += 1
+    warn(message, entity=url, attempt=attempts, error=str(failure))
+    if active is None:
+        return await host.conclude(proposal, lambda view: _settle(execution, view, Outcome("failed", error=failure)))
+    return await host.conclude(proposal, lambda view: {url: [active.put(view)]})
+
+
+def _settle(execution: Execution, view: View, outcome: Outcome | None) -> Records:
+    url, id = execution.host.cause
+    records = runs.settle(view, url, id, execution.item, outcome)
+    if scratch := execution.runner.wake.type.scratch:
+        records[url][:0] = scratch.clear(view)
+    return records

@@ -14,6 +14,7 @@ from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.records import ControlState, EntityCreated, InboxItem, OpenQuestion, Outcome, Timer, digest
+from entityrt.entities.model.resuming import last_ending
 from entityrt.entities.wake.tasks import Interrupted
 from entityrt.errors import (
     DamagedStore,
@@ -187,17 +188,16 @@ class Callers:
     async def outcome(self, url: str, run: str) -> Outcome:
         """How a run ended. If it has not ended, wait until it does."""
         store = self._services.store
-        marks = [runs.outcome_mark(status, run) for status in ("completed", "failed", "cancelled")]
         with _Waiter(self._waiters, url, run) as waiter:
-            found, origin = await store.find(url, marks), 0
-            if not found:
+            last, origin = await last_ending(store, url, run), 0
+            if last.outcome is None:
                 view = (await self._services.views.open(url)).view
                 if runs.is_open(view, run):
                     return await self._wait(url, waiter, view.offset)
-                found, origin = await store.find(url, marks), view.origin
-            _give_outcomes(found, {run: [waiter]})
+                last, origin = await last_ending(store, url, run), view.origin
+            _give_outcomes([last.outcome] if last.outcome else [], {run: [waiter]})
             if waiter.outcome is None:
-                await self._search(url, waiter, origin)
+                await self._search(url, waiter, max(origin, last.resumed_at))
             if waiter.outcome is None:
                 raise RunNotFound(f"{url} has no run {run!r}.")
             return Outcome.load(waiter.outcome)

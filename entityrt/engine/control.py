@@ -12,14 +12,16 @@ from msgspec.structs import replace
 
 from entityrt.engine.callers import Callers
 from entityrt.engine.commit import Draft
+from entityrt.engine.resumes import reopening, stopped_run
 from entityrt.engine.retries import retry_item
 from entityrt.engine.services import Services
 from entityrt.entities.model import runs
 from entityrt.entities.model.commits import appends
 from entityrt.entities.model.loading import maker_of
-from entityrt.entities.model.records import CancelRequest, ControlState, InboxItem, digest
+from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, Outcome, digest
+from entityrt.entities.model.resuming import last_ending
 from entityrt.entities.model.urls import is_url, parent_of
-from entityrt.errors import DbNotFound, EntityNotFound
+from entityrt.errors import DbNotFound, EntityKilled, EntityNotFound, RunNotFound
 from entityrt.log.commits import Append, Commit, Refusal
 from entityrt.log.events import ERASURE, Records
 from entityrt.log.store import all_streams
@@ -50,8 +52,20 @@ class Control:
             await self._callers.post(url, [ControlState("paused").record()], must_exist=True)
 
     async def resume(self, url: str) -> None:
-        if ControlState.get(await self._view(url)):
-            await self._callers.post(url, [ControlState.removal()], must_exist=True)
+        cached = await self._services.views.open(url)  # This keeps the view cached for the plan.
+        if runs.is_dead(await self._view(url), url):
+            raise EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
+        await self._services.writer.commit(partial(self._plan_resume, cached.stream))
+
+    def _plan_resume(self, url: str, draft: Draft) -> Commit:
+        view, now = draft.view(url), self._services.env.clock.now()
+        records = [ControlState.removal()] if ControlState.get(view) == ControlState("paused") else []
+        if (active := ActiveWake.get(view)) and active.held:
+            records.append(ActiveWake(active.wake, is_resuming=True).put(view))
+        parts = appends({url: records} if records else {}, now)
+        for part in parts.values():
+            part.expected = view.offset
+        return Commit(parts, now)
 
     async def kill(self, url: str) -> list[str]:
         await self._view(url)
@@ -101,14 +115,31 @@ class Control:
         await self._services.store.purge()
         return [stream]
 
-    async def retry(self, url: str, run: str) -> str:
+    async def retry(self, url: str, run: str, *, resume: bool) -> str:
         await self._view(url)
-        mark = runs.retry_mark(run)
-        again = digest(f"{url}\n{mark}", 16)
-        if not await self._store.find(url, [mark]):  # If it is there, the failed run may have been pruned since.
-            item = await retry_item(self._store, url, run, again)
-            await self._callers.post(url, [item.record(again, mark=mark)], must_exist=True)
-        return again
+        last = await last_ending(self._store, url, run)
+        if last.retry:  # The failed run may have been pruned since.
+            return last.retry.key
+        if last.failure is None:
+            if last.resumes:
+                return run
+            raise RunNotFound(f"{url} has no failed run {run!r}. `entityrt failures` lists them.")
+        if not resume:
+            mark = runs.retry_mark(runs.round_of(run, last.resumes))
+            again = digest(f"{url}\n{mark}", 16)
+            records = [(await retry_item(self._store, url, run, last.failure, again)).record(again, mark=mark)]
+        elif joined := Outcome.load(last.failure.data or "").joined:
+            # Its message was received by another run, and it goes on when that one does.
+            return await self.retry(url, joined, resume=True)
+        else:
+            again, row = run, (await stopped_run(self._store, url, run, last.failure)).row
+            item = InboxItem("resume", parent_run=run, resumes=last.resumes + 1)
+            records = [reopening(run, row, last.resumes), item.record(self._services.env.new_id())]
+        if await self._callers.post(url, records, must_exist=True) is not None:
+            return again
+        # Another call came first. Both ways of retrying use one mark, so that only one of them happens.
+        retry = (await last_ending(self._store, url, run)).retry
+        return retry.key if retry else run
 
     async def _view(self, url: str) -> View:
         view = (await self._services.views.latest([url]))[url]

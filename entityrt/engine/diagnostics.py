@@ -49,6 +49,7 @@ class Metrics:
     conflicts: Counter[str] = field(default_factory=Counter)
     retries: Counter[str] = field(default_factory=Counter)
     failures: Counter[str] = field(default_factory=Counter)
+    holds: Counter[str] = field(default_factory=Counter)
 
 
 class _RunningHandler(NamedTuple):

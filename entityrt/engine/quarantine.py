@@ -10,7 +10,8 @@ entities that the dead process held are suspects:
    into smaller groups, and so on until one is alone. If nobody is accused, the trials were too short, and grow.
 4. A death during a trial alone is a strike. The process then waits a second before it runs the suspect again. If it
    dies in that second, something else is killing it, and the strikes are cleared.
-5. With `MAX_STRIKES` strikes in a row, the run fails with `ProcessDied` and the entity takes its next message.
+5. With `MAX_STRIKES` strikes in a row, the run fails with `ProcessDied` and the entity takes its next message. If
+   its type holds failed wakes, the wake is held instead.
 
 Each split costs a crash, so short trials split eight ways. With 500 suspects, the groups have 63, then 8, then 1.
 """
@@ -67,11 +68,17 @@ class Quarantine:
         self._cleared_until = -math.inf
 
     async def attempt(
-        self, writer: EntityWriter, cause: Cause, item: InboxItem, attempt: Callable[[], Awaitable[None]]
+        self,
+        writer: EntityWriter,
+        cause: Cause,
+        item: InboxItem,
+        attempt: Callable[[], Awaitable[None]],
+        *,
+        holds: bool,
     ) -> None:
         active = ActiveWake.get(writer.view) or ActiveWake(cause.wake)
         if active.strikes >= MAX_STRIKES:
-            _fail_run(writer, cause, item, active.starts + 1)
+            _give_up(writer, cause, item, active.starts + 1, holds)
             self._cleared_until = asyncio.get_running_loop().time() + _SHORTEST_TRIAL * _MOST_GROUPS
         elif active.starts:
             await self._attempt_on_trial(writer, cause, active, attempt)
@@ -185,9 +192,12 @@ async def _store(writer: EntityWriter, cause: Cause, active: ActiveWake) -> bool
     return not writer.failed
 
 
-def _fail_run(writer: EntityWriter, cause: Cause, item: InboxItem, deaths: int) -> None:
+def _give_up(writer: EntityWriter, cause: Cause, item: InboxItem, deaths: int, holds: bool) -> None:
     failure = Failure(
         "ProcessDied", f"The process died {deaths} times while handling this message, so it was set aside.", fatal=True
     )
-    warn("run failed", entity=cause.entity, error=str(failure))
-    writer.write_ahead(runs.settle(writer.view, *cause, item, Outcome("failed", error=failure)), cause)
+    warn("wake is held until it is resumed" if holds else "run failed", entity=cause.entity, error=str(failure))
+    if holds:
+        writer.write_ahead({cause.entity: [ActiveWake(cause.wake, held=failure).put(writer.view)]}, cause)
+    else:
+        writer.write_ahead(runs.settle(writer.view, *cause, item, Outcome("failed", error=failure)), cause)

@@ -9,24 +9,21 @@ from collections.abc import AsyncIterator
 
 from msgspec.structs import replace
 
-from entityrt.entities.model import runs
 from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import Child, InboxItem, Outcome, SpawnTree, Timer
+from entityrt.entities.model.resuming import last_ending
 from entityrt.entities.model.urls import parent_of
-from entityrt.errors import HistoryGone, RunNotFound
+from entityrt.errors import HistoryGone
 from entityrt.log.events import Event
 from entityrt.log.store import Streams, pages
 
 
-async def retry_item(store: Streams, url: str, failed: str, retry: str) -> InboxItem:
-    """The item that repeats the run `failed` as the run `retry`."""
-    ended = await store.find(url, [runs.outcome_mark(status, failed) for status in ("failed", "cancelled")])
-    if not ended:
-        raise RunNotFound(f"{url} has no failed run {failed!r}. `entityrt failures` lists them.")
+async def retry_item(store: Streams, url: str, failed: str, outcome: Event, retry: str) -> InboxItem:
+    """The item that repeats the run `failed`, which ended with `outcome`, as the run `retry`."""
     # The search goes backwards, because most runs are short.
-    async for event in events_backwards(store, url, ended[0].offset, [InboxItem.TYPE, Timer.TYPE]):
+    async for event in events_backwards(store, url, outcome.offset, [InboxItem.TYPE, Timer.TYPE]):
         match decode(event, InboxItem, Timer) if event.key == failed else None:
             case (InboxItem() as item) | Timer(item):
                 # If the failed run was a retry too, it may have failed before it came to some of its spawns.
@@ -59,6 +56,7 @@ async def _add_spawns(tree: SpawnTree, store: Streams, url: str, run_ids: set[st
 async def _journal_of(store: Streams, url: str, run_ids: set[str], after: int) -> AsyncIterator[tuple[Event, Entry]]:
     """The journal entries of all wakes of some runs that began after an offset."""
     wakes, still_open = set(run_ids), set(run_ids)
+    resumed_at = max([(await last_ending(store, url, run)).resumed_at for run in run_ids])
     async for page in pages(store, url, after, types=[Entry.TYPE, InboxItem.TYPE, Outcome.TYPE]):
         for event in page:
             match decode(event, Entry, InboxItem):
@@ -66,7 +64,11 @@ async def _journal_of(store: Streams, url: str, run_ids: set[str], after: int) -
                     yield event, entry
                 case InboxItem(kind="child", parent_run=run) if run in run_ids:
                     wakes.add(event.key)
+                case InboxItem(kind="resume", parent_run=str(run)) if run in run_ids:
+                    wakes.add(event.key)
                 case None if event.type == Outcome.TYPE:
                     still_open.discard(event.key)
-        if not still_open:
+        if page[-1].offset < resumed_at:
+            still_open = set(run_ids)
+        elif not still_open:
             return

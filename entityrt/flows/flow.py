@@ -11,7 +11,7 @@ from typing import Any, Literal, Unpack
 from entityrt.agents.context import in_format_1_wake
 from entityrt.entities.api.context import Context
 from entityrt.entities.model.causes import ChildFinished, Message
-from entityrt.entities.model.options import Retry
+from entityrt.entities.model.options import OnFailure, Retry
 from entityrt.entities.model.registry import EntityType, Registry
 from entityrt.errors import InvalidDefinition
 from entityrt.flows.addresses import ANONYMOUS, session_at
@@ -26,6 +26,7 @@ from entityrt.flows.listing import Page, SessionInfo, add_to_index, list_session
 from entityrt.flows.records import ONLY, OPEN, Envelope, SessionBinding, SessionRows
 from entityrt.flows.refusals import StateCheck
 from entityrt.flows.scopes import MergedScope, Scope
+from entityrt.flows.scratch import RequestScratch
 from entityrt.flows.sessions import Session
 from entityrt.runtime import Runtime
 from entityrt.state.large_values import mark_checked, sparing_the_loop
@@ -39,6 +40,7 @@ class Flow:
     """A named set of actions, with state in four scopes.
 
     The state and resources that its blocks declare are merged into its scopes. A conflict raises `SchemaConflictError`.
+    `on_failure` is as for `Registry.define`.
     """
 
     def __init__(
@@ -50,10 +52,18 @@ class Flow:
         session: Scope = _DEFAULT_SCOPE,
         user: Scope = _DEFAULT_SCOPE,
         org: Scope = _DEFAULT_SCOPE,
+        on_failure: OnFailure | None = None,
     ) -> None:
         self.kind = kind
         # One attempt, because each block has its own retry policy.
-        self._type = EntityType(kind, partial(_handle_message, self), SessionRows, retry=Retry(attempts=1))
+        self._type = EntityType(
+            kind,
+            partial(_handle_message, self),
+            SessionRows,
+            retry=Retry(attempts=1),
+            on_failure=on_failure,
+            scratch=RequestScratch(),
+        )
         self.actions: Mapping[str, Action] = _actions(kind, actions)
         blocks = dict.fromkeys(block for action in self.actions.values() for block in action.block.walk())
         for block in blocks:
@@ -206,7 +216,8 @@ async def _run_action(flow: Flow, entity: Context[SessionRows], name: str | None
     try:
         result = await action.block.run(input, Frame(scopes))
     except BlockFailed:
-        if _clear_request_state(entity):
+        # The engine clears the request's state if the request fails, and keeps it if the request is held.
+        if in_format_1_wake() and not entity.patched("entityrt:scratch") and _clear_request_state(entity):
             await entity.commit()
         raise
     _clear_request_state(entity)

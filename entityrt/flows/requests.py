@@ -17,6 +17,7 @@ from entityrt.entities.model.decoding import decode, emit_key
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.loading import events_backwards
 from entityrt.entities.model.records import InboxItem, OpenQuestion, Outcome
+from entityrt.entities.model.resuming import last_ending
 from entityrt.errors import RunFailed
 from entityrt.flows import errors
 from entityrt.flows.errors import BlockFailed, ClientError, InvalidRequest, RequestNotFound, RequestRefused
@@ -95,6 +96,8 @@ class EventTranslator:
 
     def __init__(self, request_id: str) -> None:
         self._id = request_id
+        self._wakes = {request_id}
+        """The request's first wake, and those that have gone on in its place after a failure."""
         self._streaming: dict[str, str] = {}
         """The names of the generators whose text clients may see, by the path of the generator's step."""
         self._questions: set[str] = set()
@@ -119,7 +122,9 @@ class EventTranslator:
                 return "request.created", {"action": action}
             case Outcome() as outcome:
                 return _ending(outcome)
-        if event.wake != self._id:
+        if (sent := decode(event, InboxItem)) and sent.original and sent.original[0] == self._id:
+            self._wakes.add(event.key)
+        if event.wake not in self._wakes:
             return None
         if event.type == CLIENT_EVENT:
             data = event.value
@@ -197,10 +202,17 @@ class Request:
         async with aclosing(following):
             async for page in following:
                 for event in filter(None, map(translator.translate, page)):
+                    if event.is_last and await self._was_resumed_after(event):
+                        continue
                     if event.id > (after or 0):
                         yield event
                     if event.is_last:
                         return
+
+    async def _was_resumed_after(self, ending: RequestEvent) -> bool:
+        if ending.type == _ENDINGS["completed"]:
+            return False
+        return (await last_ending(self._runtime.node.store, self._url, self.id)).resumed_at > ending.id
 
     async def abort(self) -> bool:
         """Cancel the request, whether queued or running. Return False if it had ended. Its writes stay."""

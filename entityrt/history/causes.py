@@ -38,10 +38,12 @@ class Delivery(NamedTuple):
     @property
     def trigger(self) -> Trigger:
         item, event = self.item, self.event
+        summary = summary_of(item)
+        item = item.original[1] if item.original else item
         payload = item.outcome.response if item.outcome else item.payload
-        kind = "child" if item.kind == "child_deleted" else item.kind
+        kind = "child" if item.kind == "child_deleted" else "message" if item.kind == "resume" else item.kind
         sender_wake = event.wake if event.entity == item.sender else None
-        return Trigger(kind, summary_of(item), payload, item.type, item.sender, sender_wake, event.offset)
+        return Trigger(kind, summary, payload, item.type, item.sender, sender_wake, event.offset)
 
 
 def summary_of(item: InboxItem, width: int = 160) -> str:
@@ -49,6 +51,9 @@ def summary_of(item: InboxItem, width: int = 160) -> str:
     if item.outcome:
         result = item.outcome.error or brief(item.outcome.response, width)
         return f"child {item.sender} {item.outcome.status}: {result}"
+    if item.kind == "resume":
+        original = f", {summary_of(item.original[1], width)}" if item.original else ""
+        return f"resume of run {item.parent_run}{(item.sender and f' by {item.sender}') or ''}{original}"
     if item.kind == "message":
         return f"{_message_label(item)}: {brief(item.payload, width)}"
     return {
@@ -57,6 +62,21 @@ def summary_of(item: InboxItem, width: int = 160) -> str:
         "timed_out": f"no change in {item.sender} in time",
         "child_deleted": f"child {item.sender} was deleted",
     }[item.kind]
+
+
+def _reports_failure(event: Event) -> bool:
+    item = decode(event, InboxItem)
+    return bool(item and item.outcome and item.outcome.error)
+
+
+def _begins_wake(event: Event, previous: Event) -> bool:
+    """Whether a journal entry is a wake's first, given the entry before it."""
+    if event.key != previous.key:
+        return True
+    if '"began":' not in (event.data or ""):  # Most entries need no decoding.
+        return False
+    entry, last = decode(event, Entry), decode(previous, Entry)
+    return bool(entry and entry.began is not None and last and last.kind == "failure")
 
 
 def _message_label(item: InboxItem) -> str:
@@ -84,12 +104,14 @@ class Causes:
 
     async def delivery(self, cause: Cause, txid: int) -> Delivery | None:
         """Find the inbox item of a wake that was running at the commit `txid`. Returns None if it was pruned."""
-        if cause not in self._inbox_events:
+        cached = self._inbox_events.get(cause)
+        # A child's run reports again under the same id if it failed and was resumed.
+        if cached is None or cached.txid > txid or _reports_failure(cached):
             until = await self._store.offset_at(cause.entity, txid)
             async for page in pages_backwards(self._store, cause.entity, until, [InboxItem.TYPE]):
                 for event in page:
                     self.remember(cause.entity, event)
-                if cause in self._inbox_events:
+                if any(event.key == cause.wake and event.data for event in page):
                     break
         found = self._inbox_events.get(cause)
         item = decode(found, InboxItem) if found else None
@@ -155,6 +177,9 @@ class Causes:
         that set the timer or made the change.
         """
         entity, event, item = delivery
+        if item.kind == "resume":  # The wake has updated its own item, so look for the event that inserted it.
+            events = events_backwards(self._store, entity, event.offset, [InboxItem.TYPE])
+            return await anext((each async for each in events if each.key == event.key and each.op == "insert"), None)
         if event.entity == entity and await self._follows_timer(entity, event):
             event = replace_fields(event, entity=None, wake=None)  # A `receive` fired the timer, but did not set it.
         if event.cause or item.sender is None or item.retries:
@@ -183,7 +208,10 @@ class _WakeCount:
 
     offset: int
     wakes: int = 0
-    numbers: BoundedCache[str, int] = field(default_factory=lambda: BoundedCache(_LONGEST_COUNT))
+    numbers: BoundedCache[str, dict[int, int]] = field(default_factory=lambda: BoundedCache(_LONGEST_COUNT))
+    """By id and first txid. Two wakes share an id if a child's run reports again after it was resumed."""
+    last: Event | None = None
+    txid: int = 0
 
 
 class WakeNumbers:
@@ -201,18 +229,21 @@ class WakeNumbers:
             info = await stream_info(self._store, entity)
             count = _WakeCount(first_offset(info) if info else 0)
             self._counts.put(entity, count)
-        if wake not in count.numbers:
+        if wake not in count.numbers or txid > count.txid:
             until = await self._store.offset_at(entity, txid)
             if 0 < until - count.offset <= _LONGEST_COUNT:
                 await self._count_until(entity, count, until)
-        return count.numbers.get(wake)
+        numbers = count.numbers.get(wake) or {}
+        return numbers.get(max((first for first in numbers if first <= txid), default=min(numbers, default=0)))
 
     async def _count_until(self, entity: str, count: _WakeCount, until: int) -> None:
         async for page in pages(self._store, entity, count.offset, types=[Entry.TYPE]):
             for event in page:
-                if event.key not in count.numbers:
+                earlier = count.numbers.get(event.key)
+                if earlier is None or count.last is None or _begins_wake(event, count.last):
                     count.wakes += 1
-                    count.numbers.put(event.key, count.wakes)
-            count.offset = page[-1].offset
+                    count.numbers.put(event.key, {**(earlier or {}), event.txid: count.wakes})
+                count.last = event
+            count.offset, count.txid = page[-1].offset, page[-1].txid
             if count.offset >= until:
                 break

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 from entityrt.entities.model import loading, runs
 from entityrt.entities.model.arrivals import Arrivals
 from entityrt.entities.model.decoding import decode
+from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.format_1_questions import missing_in
 from entityrt.entities.model.records import (
     ActiveWake,
@@ -36,8 +37,11 @@ from entityrt.log.events import Cause, Event
 from entityrt.log.store import Store, StreamInfo, pages
 from entityrt.state.views import View
 
-EntityStatus = Literal["idle", "queued", "running", "waiting", "parked", "retrying", "failed", "paused", "killed"]
-"""An entity is `waiting` for its children's runs, `parked` while its wake is in a wait, or `failed` when it is idle
+EntityStatus = Literal[
+    "idle", "queued", "running", "waiting", "parked", "retrying", "held", "failed", "paused", "killed"
+]
+"""An entity is `waiting` for its children's runs, `parked` while its wake is in a wait, `held` when a wake that could
+not go on waits for an operator, or `failed` when it is idle
 after a failed run."""
 
 if TYPE_CHECKING:
@@ -87,6 +91,8 @@ class EntityInfo:
     """The tokens that it and its descendants have used. None unless they were asked for."""
     runaway: bool = False
     """Whether it is part of a long chain of wakes with no outside message or timer in it."""
+    error: Failure | None = None
+    """Why it is held, if it is."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -215,6 +221,7 @@ class EntityLister:
             view.size(Child.TYPE),
             [*open_questions(url, view), *(Question.of(url, each.id, each.question) for each in missing)],
             next_timer(view),
+            error=held_error(view) if status == "held" else None,
         )
 
     async def _last_events(self, info: StreamInfo, type: str) -> list[Event]:
@@ -265,6 +272,8 @@ def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
     """
     if runs.is_dead(view, url):
         return "killed"
+    if held_error(view):
+        return "held"
     if view.size(ControlState.TYPE):
         return "paused"
     if active := ActiveWake.get(view):
@@ -275,6 +284,12 @@ def busy_status(url: str, view: View, *, held: bool) -> EntityStatus | None:
     if view.size(InboxItem.TYPE):
         return "running" if held else "queued"
     return "waiting" if view.size(OpenRun.TYPE) else None
+
+
+def held_error(view: View) -> Failure | None:
+    """Return the error for which the entity's wake is held, if it is."""
+    active = ActiveWake.get(view)
+    return active.held if active else None
 
 
 def next_timer(view: View) -> datetime | None:

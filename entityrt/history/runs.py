@@ -40,12 +40,12 @@ def _matches(marked: Marked, under: str | None, type: str | None) -> bool:
 
 
 async def _describe_failure(store: Store, causes: Causes, marked: Marked) -> FailedRun:
-    _, url, event = marked
+    mark, url, event = marked
     run, outcome = event.key, decode(event, Outcome)
     assert outcome is not None
     assert outcome.error is not None
     delivery = await causes.delivery(Cause(url, run), event.txid)
-    retried = bool(await store.find(url, [retry_mark(run)]))
+    retried = bool(await store.find(url, [retry_mark(mark.removeprefix(outcome_mark("failed", "")))]))
     trigger = delivery.trigger if delivery else None
     return FailedRun(url, run, event.wake, event.offset, event.timestamp, trigger, outcome.error, retried)
 

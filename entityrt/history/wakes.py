@@ -24,6 +24,7 @@ from entityrt.entities.model.journal import (
 )
 from entityrt.entities.model.pieces import read_pieces
 from entityrt.entities.model.records import ActiveWake, Outcome, run_of
+from entityrt.entities.model.resuming import inherited_events
 from entityrt.history.causes import Causes
 from entityrt.history.conversations import answer_in
 from entityrt.history.errors import WakeNotFound
@@ -57,10 +58,16 @@ class Trace:
     """The outcome of the wake's run, if the run ended with this wake."""
     closed_by: Event | None = None
     """An event of the commit that ended the wake. None if the wake is unfinished."""
+    inherited: int = 0
+    """How many of `commits` were made by the failed wakes in whose place this one went on."""
+
+    @property
+    def own_commits(self) -> list[Journaled]:
+        return self.commits[self.inherited :]
 
     @property
     def first(self) -> Event:
-        return self.commits[0].event
+        return self.commits[self.inherited].event
 
     @property
     def last(self) -> Event:
@@ -119,6 +126,10 @@ async def traces(store: Streams, url: str, after: int = 0, until: int | None = N
                 trace = Trace(url, event.key, trace.number + 1 if trace else 1)
             if trace:
                 trace.add(event)
+                if len(trace.commits) == 1 and not trace.inherited and trace.commits[0].entry.inherits:
+                    earlier = await inherited_events(store, url, trace.commits[0].entry)
+                    trace.commits[:0] = [Journaled(Entry.load(each.data or ""), each) for each in earlier]
+                    trace.inherited = len(earlier)
     if trace:
         yield trace
 
@@ -157,7 +168,7 @@ def _number_in(text: str) -> int | None:
 async def describe_wake(reader: LogReader, causes: Causes, trace: Trace) -> WakeInfo:
     cause, first, last = Cause(trace.url, trace.id), trace.first, trace.last
     delivery = await causes.delivery(cause, first.txid)
-    failures = [entry.error for entry, _ in trace.commits if (entry.kind, entry.scope) == ("failure", HANDLER)]
+    failures = [entry.error for entry, _ in trace.own_commits if (entry.kind, entry.scope) == ("failure", HANDLER)]
     return WakeInfo(
         trace.url,
         trace.id,

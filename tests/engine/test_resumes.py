@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from entityrt import ChildFinished, Fatal, HistoryGone, Message, Runtime, RunFailed, RunNotFound
+from entityrt import ChildFinished, Fatal, HistoryGone, Message, RunFailed, RunNotFound, Runtime
 from entityrt.testing import TestRuntime
 from tests.engine.test_holding import ORDER, Shop
 from tests.parts import ONCE, Tally, note, notes

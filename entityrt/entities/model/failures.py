@@ -7,7 +7,7 @@ from pathlib import Path
 from traceback import FrameSummary, TracebackException, extract_tb
 from typing import Self
 
-from entityrt.errors import EntityRTError, Fatal, StepFailed, full_name
+from entityrt.errors import EntityRTError, Fatal, ReplayDiverged, StepFailed, full_name
 from entityrt.limits import MAX_ERROR_LENGTH
 
 _MACHINERY = (f"{Path(__file__).parents[2]}{os.sep}", contextlib.__file__)
@@ -52,6 +52,11 @@ class Failure:
         if self.classes:
             return self.imposed and self.type == "Conflict"
         return self.type == "Conflict" and "was changed by another writer." in self.message
+
+    @property
+    def is_divergence(self) -> bool:
+        """Whether the code no longer followed the wake's journal."""
+        return full_name(ReplayDiverged) in self.classes if self.classes else self.type == ReplayDiverged.__name__
 
     def __str__(self) -> str:
         return f"{self.type}: {self.message}" if self.message else self.type

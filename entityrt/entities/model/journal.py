@@ -84,9 +84,10 @@ class Entry(StoredValue, frozen=True):
     """One commit of a wake. The event's key is the wake's id, and it comes before the effects that commit with it."""
 
     TYPE = f"{RESERVED}journal"
-    kind: Literal["start", "result", "failure", "end", "emit"]
+    kind: Literal["start", "result", "failure", "end", "emit", "resume"]
     """ "start": `scope` starts the call `step`. "result": the call `scope` has ended. "failure": an attempt at `scope`
-    has failed. "end": the handler has returned. "emit": an attempt at `scope` has begun to emit."""
+    has failed. "end": the handler has returned. "emit": an attempt at `scope` has begun to emit. "resume": an
+    operator lets the wake go on after it was held or failed."""
     scope: str = HANDLER
     step: str = ""
     looks: tuple[RecordedRead, ...] = ()
@@ -121,6 +122,8 @@ class Entry(StoredValue, frozen=True):
     """On a step's failure: when its next attempt is due."""
     rank: Rank | None = None
     """On the result of a wait in a race: where its arrival stands in the log. It is delivered in that place."""
+    inherits: tuple[tuple[int, int], ...] = ()
+    """On a resume: where the entries of the failed wakes lie, each after the first offset and up to the second."""
 
     @property
     def is_commit_call(self) -> bool:
@@ -253,16 +256,17 @@ class Journal:
         """By step, its failed attempts so far. A step that has its result is not here."""
         self.patches: dict[tuple[str, str], int] = {}
         """By scope and name, as in `Entry.patches`."""
+        self.errors: dict[str, Failure] = {}
+        """By scope, the error of its last attempt that failed."""
+        self.was_resumed = False
+        self.restarts: dict[str, float] = {}
+        """For each wait whose result a resume has forgotten, the time from which its timeout counts."""
         for result in entries:
             self.add(result)
 
     @classmethod
-    def of(cls, wake: str, events: Sequence[Event]) -> Self:
-        return cls(
-            StoredEntry(event.offset, Entry.load(event.data))
-            for event in events
-            if event.type == Entry.TYPE and event.key == wake and event.data
-        )
+    def of(cls, events: Sequence[Event]) -> Self:
+        return cls(StoredEntry(event.offset, Entry.load(event.data or "")) for event in events)
 
     def add(self, result: StoredEntry) -> None:
         entry = result.entry
@@ -282,6 +286,11 @@ class Journal:
             self.failures += 1
         elif entry.kind == "failure":
             self.step_failures.setdefault(entry.scope, []).append(entry)
+        elif entry.kind == "resume":
+            self.failures, self.was_resumed = 0, True
+            self.restarts.update(dict.fromkeys(entry.forget, entry.time))
+        if entry.error:
+            self.errors[entry.scope] = entry.error
         for name, calls in entry.patches.items():
             self.patches.setdefault((entry.scope, name), calls)
         for step in entry.forget:

@@ -2,11 +2,14 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 from entityrt.clock import Duration, seconds
 from entityrt.errors import InvalidDefinition
 from entityrt.log.events import Operation
+
+OnFailure = Literal["fail", "hold"]
+"""What becomes of a wake that diverges or uses up its attempts: its run fails, or it is kept for an operator."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +59,11 @@ class OnChange:
         for name in ("debounce", "timeout"):
             if (value := getattr(self, name)) is not None:
                 seconds(value, name)
+
+
+def require_on_failure(value: object) -> None:
+    if value not in get_args(OnFailure):
+        raise InvalidDefinition(f'`on_failure` must be "fail" or "hold", not {value!r}.')
 
 
 def require_count(value: object, name: str) -> None:

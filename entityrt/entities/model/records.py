@@ -135,7 +135,7 @@ class InboxItem(StoredValue, frozen=True):
     """A message or other cause that waits in the inbox. Its key is the id of its wake and of the run that it starts."""
 
     TYPE = f"{RESERVED}inbox"
-    kind: Literal["message", "spawned", "child", "changed", "timed_out", "child_deleted"] = "message"
+    kind: Literal["message", "spawned", "child", "changed", "timed_out", "child_deleted", "resume"] = "message"
     payload: Any = None
     type: str | None = None
     sender: str | None = None
@@ -159,6 +159,11 @@ class InboxItem(StoredValue, frozen=True):
     """In a retried run or a run below one, the children that a spawn starts again."""
     caller: str | None = None
     """For a message from `ctx.call`: the entity to report to, in place of the parent."""
+    resumes: int = 0
+    """A "resume" item lets the failed run `parent_run` go on. This is as in that run's `OpenRun`. It is 0 while the
+    item is only a request from `sender`, whose own run is then the `payload`."""
+    original: "tuple[str, InboxItem] | None" = None
+    """In a "resume" item, once it is known: the id and item of the wake in whose place it goes on."""
 
 
 class Recurrence(Value, frozen=True, omit_defaults=True):
@@ -223,6 +228,8 @@ class OpenRun(StoredValue, frozen=True):
     """As in the inbox item that started it."""
     joined: str | None = None
     """For a message that `ctx.receive` took: the run that took it, and with which it ends."""
+    resumes: int = 0
+    """How often it has been opened again after it failed or was cancelled."""
     sender: str | None = None
     """The entity that sent its message, if the run reports to nobody."""
 
@@ -298,6 +305,10 @@ class ActiveWake(StoredValue, frozen=True):
     """How often it was started after a crash, since it last committed anything."""
     strikes: int = 0
     """How many of the latest of those the process did not survive, while no other suspect started."""
+    held: Failure | None = None
+    """Why it waits for an operator. It has diverged or used up its attempts, and its type does not let it fail."""
+    is_resuming: bool = False
+    """Whether an operator has ended the hold, and the journal has yet to say so."""
     group: int = 0
     """While the wake is on trial after a crash, how many suspects started with it."""
     level: int = 0
@@ -355,7 +366,7 @@ class Reservation(StoredValue, frozen=True):
 
 def run_of(id: str, item: InboxItem) -> str:
     """The id of the run that an inbox item's wake belongs to."""
-    return item.parent_run if item.kind == "child" and item.parent_run else id
+    return item.parent_run if item.kind in ("child", "resume") and item.parent_run else id
 
 
 def concerns(interest: ChangeFilter, event: Event, observer: str) -> bool:

@@ -3,24 +3,36 @@
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, Protocol, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from entityrt.clock import Duration, seconds
-from entityrt.entities.model.options import Retry, require_count
+from entityrt.entities.model.options import OnFailure, Retry, require_count, require_on_failure
 from entityrt.errors import InvalidArgs, InvalidDefinition, InvalidValue
+from entityrt.log.events import Record
 from entityrt.state.annotations import signature
 from entityrt.state.schemas import Schema, require_schema
 from entityrt.state.values import codec, dumps, explain
+from entityrt.state.views import View
 
 Handler = Callable[[Any], Awaitable[Any]]
 H = TypeVar("H", bound=Handler)
 
 _TYPE_NAME = re.compile(r"[^/%\s\x00-\x1f\ud800-\udfff]{1,200}")
 DEFAULT_RETRY = Retry()
+
+
+class Scratch(Protocol):
+    """The rows of an entity type that belong to its running wake, as a flow's request state does."""
+
+    def clear(self, view: View) -> list[Record]:
+        """The events that remove them when the wake has ended."""
+
+    def restore(self, then: View, now: View) -> list[Record]:
+        """The events that bring them back from an earlier view, when a wake that failed is resumed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +44,9 @@ class EntityType:
     retry: Retry = DEFAULT_RETRY
     concurrency: int | None = None
     timeout: Duration | None = None
+    on_failure: OnFailure | None = field(default=None, kw_only=True)
+    """None leaves it to the runtime."""
+    scratch: Scratch | None = field(default=None, kw_only=True)
     messages: Mapping[Any, type[BaseModel]] = field(default_factory=dict, hash=False, kw_only=True)
     """Payload models by message type. The key None stands for a message with no type."""
 
@@ -48,6 +63,8 @@ class EntityType:
             require_count(self.concurrency, "concurrency")
         if self.timeout is not None:
             seconds(self.timeout, "timeout")
+        if self.on_failure is not None:
+            require_on_failure(self.on_failure)
 
     def load_args(self, stored: dict[str, Any], url: str) -> Any:
         if self.args is None:
@@ -131,12 +148,14 @@ class Registry:
         retry: Retry = DEFAULT_RETRY,
         concurrency: int | None = None,
         timeout: Duration | None = None,
+        on_failure: OnFailure | None = None,
         messages: Mapping[Any, type[BaseModel]] | None = None,
     ) -> Callable[[H], H]:
         """Make the decorated async function the handler of a type.
 
         `concurrency` bounds how many entities of the type run at once in one process. An attempt
-        that runs for longer than `timeout` fails. Time spent parked does not count.
+        that runs for longer than `timeout` fails. Time spent parked does not count. With
+        `on_failure="hold"`, a wake that diverges or uses up its attempts is kept until `Runtime.resume`.
 
         `messages` gives payload models by message type, and under None, the model for messages with no type. A payload
         that does not fit is refused at its sender's call, and the handler gets an instance. Other types are unchecked.
@@ -145,7 +164,11 @@ class Registry:
 
         def register(handler: H) -> H:
             schema, models = Schema if state is None else state, {} if messages is None else messages
-            self.add(EntityType(name, handler, schema, args, retry, concurrency, timeout, messages=models))
+            self.add(
+                EntityType(
+                    name, handler, schema, args, retry, concurrency, timeout, messages=models, on_failure=on_failure
+                )
+            )
             return handler
 
         return register
@@ -159,9 +182,12 @@ class Registry:
         elif self._types.setdefault(definition.name, definition) is not definition:
             raise InvalidDefinition(f"The entity type {definition.name!r} is defined twice. Give one another name.")
 
-    def with_defaults(self, *defaults: EntityType) -> "Registry":
-        """A copy that also has these types, unless their names are taken."""
+    def with_defaults(self, *defaults: EntityType, on_failure: OnFailure = "fail") -> "Registry":
+        """A copy that also has these types, unless their names are taken. `on_failure` is for types that set none."""
         copy = Registry()
         copy._types = {type.name: type for type in defaults} | self._types
+        for name, type in copy._types.items():
+            if type.on_failure is None and on_failure != "fail":
+                copy._types[name] = replace(type, on_failure=on_failure)
         copy.extensions = self.extensions
         return copy

@@ -38,7 +38,7 @@ from entityrt.log.events import Record, Records
 from entityrt.state.values import dumps
 from entityrt.state.views import View
 
-_NO_RUN = ("child", "child_deleted")
+_NO_RUN = ("child", "child_deleted", "resume")
 _WORK: tuple[type[StoredValue], ...] = (OpenRun, InboxItem, Timer, Subscription, CancelRequest)
 
 
@@ -47,8 +47,18 @@ def outcome_mark(status: str, run: str) -> str:
     return f"{status}:{run}"
 
 
+def round_of(run: str, resumes: int) -> str:
+    """Return a run's name in marks. It changes when the run is resumed, because a stream takes each mark once."""
+    return f"{run}:{resumes}" if resumes else run
+
+
+def cancel_key(run: str) -> str:
+    """Return the key of the request that cancels a run because the run that waited for it has ended."""
+    return f"cancel:{run}"
+
+
 def retry_mark(run: str) -> str:
-    """Return the mark on the inbox item that retries a failed run."""
+    """Return the mark on the inbox item that retries a failed run, or on the row that opens that run again."""
     return f"retry:{run}"
 
 
@@ -56,6 +66,9 @@ def is_void(view: View, id: str, item: InboxItem) -> bool:
     """Whether an inbox item should start no wake, because its run, schedule or subscription has ended."""
     if item.kind == "child":
         return view.get(awaited(run_of(id, item)), id) is None
+    if item.kind == "resume":
+        run = OpenRun.get(view, run_of(id, item))
+        return bool(item.resumes) and (run is None or run.resumes != item.resumes)
     if item.kind == "child_deleted" or item.retries:
         return not item.retries
     if item.schedule is not None:
@@ -93,8 +106,8 @@ def settle(view: View, url: str, id: str, item: InboxItem, outcome: Outcome | No
         records[url].append(Record(awaited(run_id), id, "delete"))
     if outcome is not None:
         _end_run(records, view, url, run_id, outcome, OpenRun.get(view, run_id) or item, reported=id)
-    elif item.kind != "child":
-        records[url].append(_open_run(item).record(run_id))
+    elif item.kind not in _NO_RUN:
+        records[url].append(open_run(item).record(run_id))
     return records
 
 
@@ -110,7 +123,7 @@ def take_arrival(view: View, run_id: str, type: str, key: str) -> tuple[Any, lis
     if item.outcome:
         records += [Record(rows, key, "delete") for rows in (awaited(run_id), asked(run_id)) if view.get(rows, key)]
         return from_json(item.outcome.dump()), records
-    records += [_open_run(item, joined=run_id).record(key), Record(received(run_id), key, "insert", "true")]
+    records += [open_run(item, joined=run_id).record(key), Record(received(run_id), key, "insert", "true")]
     return {"payload": item.payload, "type": item.type, "sender": item.sender, "id": key}, records
 
 
@@ -225,7 +238,8 @@ def wind_up(view: View, url: str, reason: str) -> Iterator[Records]:
                 yield records
 
 
-def _open_run(item: InboxItem, joined: str | None = None) -> OpenRun:
+def open_run(item: InboxItem, joined: str | None = None) -> OpenRun:
+    """Return the row that stands for an item's run once the item has left the inbox."""
     message = digest(dumps(item.payload), 16) if item.kind == "message" else None
     sender = item.sender if item.kind in ("message", "spawned") and not item.parent_run else None
     return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined, sender)
@@ -260,7 +274,7 @@ def _end_run(
                 own.append(Record(waits, child_run, "delete"))
                 if outcome.status != "completed":
                     request = CancelRequest("cancel", child_run, f"the run of {url} that waited for it ended")
-                    records.setdefault(from_json(child), []).append(request.record(f"cancel:{child_run}"))
+                    records.setdefault(from_json(child), []).append(request.record(cancel_key(child_run)))
     for message, _ in view.rows(received(run_id)) if view.size(received(run_id)) else ():
         if joined := OpenRun.get(view, message):
             _end_run(records, view, url, message, outcome, joined)
@@ -270,7 +284,10 @@ def _end_run(
             own.append(Record(received(origin.joined), run_id, "delete"))
             outcome = replace(outcome, joined=origin.joined)
     needs_mark = origin.keyed or outcome.status != "completed"
-    own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, run_id) if needs_mark else None))
+    name = round_of(run_id, origin.resumes)
+    own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, name) if needs_mark else None))
+    if outcome.error and view.get(CancelRequest.TYPE, cancel_key(run_id)):
+        return  # The run that waited has ended. If it were resumed by now, it would take this for a new failure.
     if origin.parent_run and (waiter := origin.caller or parent_of(url)):
         report = InboxItem("child", sender=url, parent_run=origin.parent_run, outcome=outcome)
         records.setdefault(waiter, []).append(report.record(run_id))

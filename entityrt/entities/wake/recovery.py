@@ -232,6 +232,8 @@ class Recovery:
         """Whether a loose start has committed exactly this write already."""
         if not self._loose_effects or self._loose_effects[effect := Effect.of(write, self.url)] <= 0:
             return False
+        if any(isinstance(move, Entry) and effect in move.effects for move in self.moves):
+            return False  # The code made the same write twice, and this is the one that came before the failure.
         self._loose_effects[effect] -= 1
         return True
 

@@ -228,8 +228,9 @@ class CallScope:
         inherited = self.parent.snapshot.followed if self.parent else []
         journal = wake.journal.scopes.get(self.path)
         if journal is None:
-            # For the handler, the offset of the wake's first entry says where the entity's stream stood.
-            snapshot.see(await snapshot.latest(inherited), record=self.parent is not None)
+            # For the handler, the offset of the wake's first entry says where the entity's stream stood, unless other
+            # wakes have run since then.
+            snapshot.see(await snapshot.latest(inherited), record=self.parent is not None or wake.journal.was_resumed)
             return
         self.is_loading = True
         views = await self._recorded_views(journal)

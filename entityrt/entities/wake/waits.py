@@ -81,7 +81,8 @@ async def _wait(
     wake = scope.wake
     assert call.start is not None
     id = _question_id(wake, call) if asking else None
-    condition = replace(condition, question=id, deadline=None if timeout is None else call.start.time + timeout)
+    began = wake.journal.restarts.get(call.step, call.start.time)
+    condition = replace(condition, question=id, deadline=None if timeout is None else began + timeout)
     if id and asking and asking.check:
         wake.env.answer_checks[id] = asking.check
     try:

@@ -14,6 +14,7 @@ from entityrt.entities.model.decoding import decode
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.loading import maker_of
 from entityrt.entities.model.records import ActiveWake, Answer, ControlState, InboxItem, OpenRun, Subscription, Timer
+from entityrt.entities.model.resuming import journal_events
 from entityrt.entities.model.runs import has_work
 from entityrt.entities.model.urls import parent_of
 from entityrt.errors import HistoryGone
@@ -24,7 +25,7 @@ from entityrt.history.wakes import reads_of
 from entityrt.log.commits import Append, Commit, Committed
 from entityrt.log.events import ERASURE
 from entityrt.log.questions import QUESTION
-from entityrt.log.store import Store, StreamInfo, all_streams, pages
+from entityrt.log.store import Store, StreamInfo, all_streams
 from entityrt.state import snapshots
 from entityrt.state.schemas import DB
 from entityrt.state.views import View
@@ -200,9 +201,12 @@ async def _add_entity(needed: NeededHistory, store: Store, info: StreamInfo, vie
 async def _message_offsets(store: Store, url: str, view: View) -> list[int]:
     """Return the offsets of the oldest queued message and the oldest open run's message, which `retry` would read."""
     offsets = [view.inserted_at(InboxItem.TYPE, key) for key, _ in view.rows(InboxItem.TYPE)][:1]
-    for run, _ in view.rows(OpenRun.TYPE):
-        if event := await message_of(store, url, view, run):
-            return [*offsets, event.offset]
+    has_oldest = False
+    for id, run in OpenRun.all(view).items():
+        # A run that was resumed is older than its row.
+        if (run.resumes or not has_oldest) and (event := await message_of(store, url, view, id)):
+            offsets.append(event.offset)
+            has_oldest = has_oldest or not run.resumes
     return offsets
 
 
@@ -211,8 +215,7 @@ async def _needed_reads(store: Store, url: str, view: View) -> list[tuple[str, i
     reads = [(source, subscription.cursor) for source, subscription in Subscription.all(view).items()]
     reads += [(item.sender, item.span[0]) for item in InboxItem.all(view).values() if item.sender and item.span]
     if active := ActiveWake.get(view):
-        async for page in pages(store, url, view.inserted_at(InboxItem.TYPE, active.wake), types=[Entry.TYPE]):
-            for event in page:
-                if event.key == active.wake and (entry := decode(event, Entry)):
-                    reads += reads_of(url, entry.looks)
+        for event in await journal_events(store, url, active.wake, view.inserted_at(InboxItem.TYPE, active.wake)):
+            if entry := decode(event, Entry):
+                reads += reads_of(url, entry.looks) + ([(url, event.offset - 1)] if entry.began is not None else [])
     return reads

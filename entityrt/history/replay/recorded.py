@@ -63,6 +63,11 @@ class Attempts:
         """By scope: its own entries, and the results of its calls."""
         for commit in trace.commits:
             entry = commit.entry
+            if entry.kind == "resume":  # It can forget calls of any scope, and each scope is told of its own.
+                for scope in dict.fromkeys([HANDLER, *map(scope_of, entry.forget)]):
+                    own = tuple(step for step in entry.forget if scope_of(step) == scope)
+                    self._commits.setdefault(scope, []).append(commit._replace(entry=replace(entry, forget=own)))
+                continue
             self._commits.setdefault(entry.scope, []).append(commit)
             if entry.kind == "result":
                 self._commits.setdefault(scope_of(entry.scope), []).append(_forgetting_nothing(commit))
@@ -74,7 +79,7 @@ class Attempts:
         journal = journal_of(commits)
         own = journal.scopes.setdefault(scope, ScopeJournal())
         # The last attempt skipped the writes that an earlier one had committed, and so must the replay.
-        if failed := [at for at, (entry, _) in enumerate(earlier) if entry.scope == scope and entry.error]:
+        if failed := [at for at, (entry, _) in enumerate(earlier) if _ends_attempt(entry, scope)]:
             own.loose = journal_of(commits[: failed[-1] + 1]).scopes.get(scope, ScopeJournal()).loose
 
         ending = last.entry if _ends(last.entry, scope) else None
@@ -83,6 +88,10 @@ class Attempts:
         own.add(end)
         starts = {commit.entry.step: commit for commit in commits if commit.entry.kind == "start"}
         return Attempt(scope, journal, end, ending, starts | {end.step: Journaled(end, last.event)})
+
+
+def _ends_attempt(entry: Entry, scope: str) -> bool:
+    return entry.kind == "resume" or (entry.scope == scope and entry.error is not None)
 
 
 def _ends(entry: Entry, scope: str) -> bool:

@@ -245,7 +245,7 @@ async def _recorded_views(reader: LogReader, trace: Trace, attempt: Attempt) -> 
     url = trace.url
     reads = set(reads_of(url, tuple(move for move in attempt.scope_journal.moves if isinstance(move, RecordedRead))))
     if attempt.scope == HANDLER:
-        reads.add((url, trace.first.offset - 1))
+        reads.add((url, trace.commits[0].event.offset - 1))
     for path, result in attempt.journal.results.items():
         if stem_of(path) == f"{attempt.scope}/{ATOMIC}":
             reads.update(_atomic_reads(url, result))
