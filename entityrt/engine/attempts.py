@@ -83,7 +83,7 @@ async def attempt(
                     return
                 else:
                     journal = Journal()
-                wake = Wake(services.env, host, type, url, *(item.original or (id, item)), journal, began)
+                wake = Wake(services.env, host, type, url, id, item, journal, began)
                 host.missing, wake.missing = missing, set(missing)
                 actor.execution = Execution(WakeRunner(wake, Context, actor.poke), host, item)
                 actor.stop_if_cancelled()

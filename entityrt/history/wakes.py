@@ -188,7 +188,7 @@ async def describe_wake(reader: LogReader, causes: Causes, trace: Trace) -> Wake
         await _with_requests(reader, trace, steps_of(trace)),
         [
             Written(stream, event.offset, event.type, event.key, event.operation, event.value)
-            for stream, event in await written_events(reader, trace.url, trace.commits)
+            for stream, event in await written_events(reader, trace.url, trace.own_commits)
         ],
     )
 

@@ -242,7 +242,7 @@ def open_run(item: InboxItem, joined: str | None = None) -> OpenRun:
     """Return the row that stands for an item's run once the item has left the inbox."""
     message = digest(dumps(item.payload), 16) if item.kind == "message" else None
     sender = item.sender if item.kind in ("message", "spawned") and not item.parent_run else None
-    return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined, sender)
+    return OpenRun(item.parent_run, item.keyed, message, item.respawns, item.caller, joined, sender=sender)
 
 
 def _remove_item(view: View, id: str, item: InboxItem) -> list[Record]:

@@ -65,9 +65,10 @@ class Wake:
         self.host = host
         self.type = type
         self.url = url
+        self.run_id = run_of(id, item)
+        id, item = item.original or (id, item)  # A wake that goes on in place of a failed one is that one to the code.
         self.id = id
         self.item = item
-        self.run_id = run_of(id, item)
         self.journal = journal
         self.began = began if journal.began is None else journal.began
         self.format = 1 if journal.origin is not None and journal.seed is None else 2
