@@ -294,6 +294,6 @@ class Journal:
         for name, calls in entry.patches.items():
             self.patches.setdefault((entry.scope, name), calls)
         for step in entry.forget:
-            if step in self.results and self.results[step].entry.error:
+            if step in self.results and (self.results[step].entry.error or entry.kind == "resume"):
                 del self.results[step]
             self.scopes.get(scope_of(step), ScopeJournal()).forget(step)
