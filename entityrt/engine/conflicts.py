@@ -7,6 +7,9 @@ for the row and runs again when its turn comes, which makes 2n. A writer that go
 2. It reserves the row, which makes writers on other nodes wait. A reservation is a row in the contended db. Every
    commit to a row depends on that row's reservation too, so no node can miss one.
 
+Nodes that all have a queue for one row would waste every turn but one. So when a db is shared, a node reserves the row
+for its whole queue, serves that for a quarter of a second, and then leaves the row to the next node.
+
 Turns and reservations only decide who waits. Conflicts are detected in the same way with or without them.
 """
 
@@ -15,18 +18,27 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from entityrt.clock import Clock, resolve
 from entityrt.engine.commit import Draft
+from entityrt.engine.view_cache import ViewCache
 from entityrt.entities.model.records import Reservation, digest
 from entityrt.errors import RuntimeClosed
-from entityrt.log.commits import Append, Commit
+from entityrt.log.commits import Append, Commit, Unchanged
 from entityrt.log.events import Record
 from entityrt.log.writer import Writer
 from entityrt.state.transactions import RowId
+from entityrt.state.views import View
 
 RESERVATION_POLL = 0.01
 """Seconds between two tries at a row that another node has reserved."""
+
+_LOSSES_BEFORE_RESERVING = 5
+_RECENT_EVENTS = 64
+"""A db counts as shared with other nodes while one of them has written one of its last so many events."""
+_TENURE = 0.25
+"""The part of a reservation's time in which further turns may begin under it."""
 
 
 class RowTurn:
@@ -44,6 +56,11 @@ class RowTurn:
         self._queues = queues
         self._timer: asyncio.TimerHandle | None = None
         self._ended = False
+
+    @property
+    def has_followers(self) -> bool:
+        """Whether other writers on this node are in the queue for the row."""
+        return self._queues.length(self.row) > 1
 
     def begin(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(self.limit, self.end)
@@ -82,6 +99,9 @@ class RowQueues:
             turn.begin()
         return turn
 
+    def length(self, row: RowId) -> int:
+        return len(self._queues.get(row, ()))
+
     def leave(self, turn: RowTurn) -> None:
         queue = self._queues[turn.row]
         was_first = queue[0] is turn
@@ -97,54 +117,102 @@ class RowQueues:
         return next((turn for turn in running if turn.exclusive), None)
 
 
+class _Tenure(NamedTuple):
+    """A reservation that this node holds, until a time on the event loop's clock, and the last turn to use it."""
+
+    reservation: Reservation
+    until: float
+    turn: RowTurn
+
+
 class Reservations:
     """Makes, finds and expires the reservations in dbs."""
 
-    def __init__(self, writer: Writer[Draft], clock: Clock) -> None:
+    def __init__(self, writer: Writer[Draft], views: ViewCache, clock: Clock) -> None:
         self._writer = writer
+        self._views = views
         self._clock = clock
         self._expiring: set[tuple[RowId, Reservation]] = set()
+        self._tenures: dict[RowId, _Tenure] = {}
+        self._loop = asyncio.get_running_loop()
 
-    async def reserve(self, turn: RowTurn, id: str) -> None:
-        """Wait until no other writer has reserved the turn's row, and reserve it until the turn ends."""
-        ours = Reservation(id, turn.limit)
+    async def prepare(self, turn: RowTurn, losses: int, new_id: Callable[[], str]) -> None:
+        """Reserve the row of a turn that has begun, if this node has it already or if the writer needs that."""
+        row, cached = turn.row, self._views.pin(turn.row.stream)
+        tenure = self._tenures.get(row)
+        if tenure and turn.limit <= tenure.reservation.seconds * (1 + _TENURE):
+            turn.reserved, self._tenures[row] = True, tenure._replace(turn=turn)
+        else:
+            if tenure:
+                self._end_tenure(row, tenure.reservation)
+            is_shared = cached.foreign_head > max(cached.view.offset - _RECENT_EVENTS, 0)
+            if losses < _LOSSES_BEFORE_RESERVING and not (is_shared and (losses > 1 or turn.has_followers)):
+                return
+            await self._views.latest([row.stream])
+            await self._reserve(turn, Reservation(new_id(), turn.limit))
+        turn.after(partial(self._pass_on, turn))
+
+    async def _reserve(self, turn: RowTurn, ours: Reservation) -> None:
+        """Wait until no other node has reserved the turn's row, and reserve it."""
+        row = turn.row
 
         def plan(draft: Draft) -> Commit:
-            turn.reserved = not self.is_reserved([turn.row], draft)
-            return self._commit(turn.row, draft, [ours.record(_key(turn.row))] if turn.reserved else [])
+            turn.reserved = not self._is_reserved(row, draft.view(row.stream))
+            return self._commit(row, draft, [ours.record(_key(row))] if turn.reserved else [])
 
         try:
-            await self._writer.commit(plan)
             while not turn.reserved:
-                await asyncio.sleep(RESERVATION_POLL)
-                await self._writer.commit(plan)
-        finally:
-            turn.after(partial(self._release, turn.row, ours))
+                await asyncio.sleep(RESERVATION_POLL)  # A node that has just had the row must not be first again.
+                if not self._is_reserved(row, self._views.view(row.stream)):
+                    await self._writer.commit(plan)
+        except BaseException:
+            self._release(row, ours)
+            raise
+        self._tenures[row] = _Tenure(ours, self._loop.time() + ours.seconds * _TENURE, turn)
+        self._loop.call_later(ours.seconds, self._end_tenure, row, ours)
+
+    def _pass_on(self, turn: RowTurn) -> None:
+        """Keep the reservation for the next writer in this node's queue, if there is one and there is time."""
+        tenure = self._tenures.get(turn.row)
+        if tenure and tenure.turn is turn and (not turn.has_followers or self._loop.time() > tenure.until):
+            self._end_tenure(turn.row, tenure.reservation)
+
+    def _end_tenure(self, row: RowId, reservation: Reservation) -> None:
+        if (tenure := self._tenures.get(row)) and tenure.reservation == reservation:
+            del self._tenures[row]
+            self._release(row, reservation)
 
     def is_reserved(self, rows: Iterable[RowId], draft: Draft) -> bool:
-        for row in rows:
-            view = draft.view(row.stream)
-            if view.size(Reservation.TYPE) and (found := Reservation.get(view, _key(row))):
-                # The node that made it may be dead. Clocks differ, so each node expires it from when it first saw it.
-                if (row, found) not in self._expiring:
-                    self._expiring.add((row, found))
-                    asyncio.get_running_loop().call_later(found.seconds, self._release, row, found)
-                return True
-        return False
+        """Whether a writer with no reservation must wait to write one of these rows."""
+        return any(self._is_reserved(row, draft.view(row.stream)) for row in rows)
+
+    def _is_reserved(self, row: RowId, view: View) -> bool:
+        if not view.size(Reservation.TYPE) or not (found := Reservation.get(view, _key(row))):
+            return False
+        # The node that made it may be dead. Clocks differ, so each node expires it from when it first saw it.
+        if (row, found) not in self._expiring:
+            self._expiring.add((row, found))
+            self._loop.call_later(found.seconds, self._expire, row, found)
+        return True
+
+    def _expire(self, row: RowId, reservation: Reservation) -> None:
+        self._expiring.discard((row, reservation))
+        if Reservation.get(self._views.view(row.stream), _key(row)) == reservation:
+            self._release(row, reservation)
 
     def _release(self, row: RowId, reservation: Reservation) -> None:
         def plan(draft: Draft) -> Commit:
             is_stored = Reservation.get(draft.view(row.stream), _key(row)) == reservation
             return self._commit(row, draft, [Reservation.removal(_key(row))] if is_stored else [])
 
-        self._expiring.discard((row, reservation))
         with suppress(RuntimeClosed):
             self._writer.post(plan)
 
     def _commit(self, row: RowId, draft: Draft, records: list[Record]) -> Commit:
         view = draft.view(row.stream)
         # A reservation must not bring back a db that was deleted meanwhile.
-        return Commit({row.stream: Append(records if view.exists else [], view.offset)}, self._clock.now())
+        unchanged = Unchanged(self._views.view(row.stream).offset, [(Reservation.TYPE, _key(row))])
+        return Commit({row.stream: Append(records if view.exists else [], view.offset, unchanged)}, self._clock.now())
 
 
 def rows_to_check(rows: Iterable[RowId], stream: str) -> list[tuple[str, str]]:

@@ -85,7 +85,7 @@ class Engine:
         env, metrics = Environment(catalog, options.clock, options.random, options.settings), Metrics()
         views = ViewCache(store, self._store_tasks.start)
         writer = Writer(Committer(store, views, self.scheduler, metrics.commits, self._on_local_write))
-        reservations = Reservations(writer, env.clock)
+        reservations = Reservations(writer, views, env.clock)
         self.services = Services(
             env,
             store,

@@ -27,7 +27,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from entityrt.clock import resolve
-from entityrt.engine.commit import Draft
+from entityrt.engine.commit import LARGE_COMMIT, Draft, between_stages
 from entityrt.engine.conflicts import RESERVATION_POLL, RowTurn, rows_to_check
 from entityrt.engine.entity_writer import EntityWriter
 from entityrt.engine.outages import read_through_outage
@@ -127,15 +127,22 @@ class LiveHost:
 
     async def conclude(self, proposal: Proposal, bookkeeping: Bookkeeping) -> Exception | None:
         """Make the execution's last commit, and return its error if it has one. It is awaited only if it can fail."""
+        if is_large := len(proposal.writes) > LARGE_COMMIT:
+            await between_stages()
         for write in proposal.writes:
             if write.must_exist or (write.verb != "post" and write.row.stream != self.url):
                 result = await WakeCommit(self, lambda _: proposal, bookkeeping, urgent=True).submit()
                 return result if isinstance(result, Exception) else None
         view, now = self.view, self.services.env.clock.now()
         try:
-            records = _records(self.cause, proposal, lambda _: view, now, bookkeeping)
+            records = records_for(proposal.writes, lambda _: view, now)
+            if is_large:
+                await between_stages()
+            records = _records(self.cause, proposal, records, view, bookkeeping)
         except Exception as error:
             return error
+        if is_large:
+            await between_stages()
         self.writer.write_ahead(records, self.cause)
         return None
 
@@ -175,9 +182,12 @@ class WakeCommit:
         rows = [write.row for write in proposal.writes if write.verb != "post"]
         if rows:
             self._require_dbs(rows, draft)
+        # A conflict comes before a busy row, so that a writer which has lost already joins the row's queue at once.
+        records = records_for(proposal.writes, draft.view, now)
+        if rows:
             self._require_free(rows, draft)
         bookkeeping = self._bookkeeping or partial(_mark_active, host.cause, proposal.entry)
-        parts = appends(_records(host.cause, proposal, draft.view, now, bookkeeping), now)
+        parts = appends(_records(host.cause, proposal, records, draft.view(host.url), bookkeeping), now)
         for stream in {row.stream for row in rows}.union(proposal.guards) - {host.url}:
             part = parts.setdefault(stream, Append())
             part.expected = draft.view(stream).offset
@@ -242,13 +252,9 @@ class WakeCommit:
         return self._host.services.env.catalog.not_found(refusal.stream)
 
 
-def _records(
-    cause: Cause, proposal: Proposal, newest: Callable[[str], View], now: float, bookkeeping: Bookkeeping
-) -> Records:
-    """A commit's events: the journal entry, the handler's writes, and then the engine's own. Raises `Conflict`."""
+def _records(cause: Cause, proposal: Proposal, records: Records, view: View, bookkeeping: Bookkeeping) -> Records:
+    """A commit's events: the journal entry, the handler's `records`, and then the engine's own."""
     url = cause.entity
-    view = newest(url)
-    records = records_for(proposal.writes, newest, now)
     own = records.pop(url, [])
     if proposal.entry.is_handlers_commit and view.get(FirstWakeDone.TYPE, ONLY) is None:
         own.append(FirstWakeDone().record())

@@ -40,6 +40,8 @@ class CachedView:
         """The highest offset that is known to be stored."""
         self.fetched = 0
         """The highest offset that was read from the store, and did not come from a commit made here."""
+        self.foreign_head = 0
+        """The highest offset that another process is known to have written."""
         self.snapshot_history = 0
         """The view's `history` when its last snapshot was taken."""
         self.fetching = asyncio.Lock()
@@ -126,6 +128,8 @@ class ViewCache:
         for stream, head in (await self._heads(list(self._cached)) if heads is None else heads).items():
             if cached := self._cached.get(stream):
                 cached.head = max(cached.head, head)
+                if heads is not None and not load:
+                    cached.foreign_head = max(cached.foreign_head, head)
                 if cached.loaded or load:
                     await self._fetch(cached)
 

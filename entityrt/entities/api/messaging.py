@@ -35,7 +35,7 @@ from entityrt.state.transactions import RowId, Write
 from entityrt.state.values import check_name, dumps, encode, plain
 from entityrt.state.views import View
 
-_SPAWNS_AT_ONCE = 256
+_SPAWNS_AT_ONCE = 64
 
 
 def send(scope: CallScope, url: str, payload: object, type: str | None, after: Duration | None) -> None:
