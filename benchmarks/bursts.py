@@ -13,7 +13,7 @@ import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from entityrt import Collection, Context, Message, OnChange, Registry, Runtime, Schema
+from entityrt import Collection, Context, Message, OnChange, Registry, Runtime, Schema, db
 
 
 class Board(Schema):
@@ -26,7 +26,7 @@ registry = Registry()
 @registry.define("task")
 async def task(ctx: Context) -> None:
     if isinstance(ctx.wake, Message) and ctx.wake.payload == "observe":
-        await ctx.observe(Board.at("board"), wake=OnChange())
+        await ctx.observe(db("board", Board), wake=OnChange())
 
 
 @registry.define("batch")

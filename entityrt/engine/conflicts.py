@@ -27,7 +27,7 @@ from entityrt.entities.model.records import Reservation, digest
 from entityrt.errors import RuntimeClosed
 from entityrt.log.commits import Append, Commit, Unchanged
 from entityrt.log.events import Record
-from entityrt.log.writer import Writer
+from entityrt.log.writer import CommitResult, Writer
 from entityrt.state.transactions import RowId
 from entityrt.state.views import View
 
@@ -37,6 +37,7 @@ RESERVATION_POLL = 0.01
 _LOSSES_BEFORE_RESERVING = 5
 _RECENT_EVENTS = 64
 """A db counts as shared with other nodes while one of them has written one of its last so many events."""
+_HANDOVER = 3 * RESERVATION_POLL
 _TENURE = 0.25
 """The part of a reservation's time in which further turns may begin under it."""
 
@@ -63,8 +64,15 @@ class RowTurn:
         return self._queues.length(self.row) > 1
 
     def begin(self) -> None:
-        self._timer = asyncio.get_running_loop().call_later(self.limit, self.end)
+        self.start_timer()
         resolve(self.begun, None)
+
+    def start_timer(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(self.limit, self.end)
+
+    def stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
 
     def after(self, action: Callable[[], object]) -> None:
         """Call `action` when the turn ends, or now if it has ended."""
@@ -77,8 +85,7 @@ class RowTurn:
         if self._ended:
             return
         self._ended = True
-        if self._timer:
-            self._timer.cancel()
+        self.stop_timer()
         for action in self._on_end:
             action()
         self._queues.leave(self)
@@ -133,6 +140,7 @@ class Reservations:
         self._views = views
         self._clock = clock
         self._expiring: set[tuple[RowId, Reservation]] = set()
+        self._releasing: dict[RowId, asyncio.Future[CommitResult]] = {}
         self._tenures: dict[RowId, _Tenure] = {}
         self._loop = asyncio.get_running_loop()
 
@@ -148,8 +156,10 @@ class Reservations:
             is_shared = cached.foreign_head > max(cached.view.offset - _RECENT_EVENTS, 0)
             if losses < _LOSSES_BEFORE_RESERVING and not (is_shared and (losses > 1 or turn.has_followers)):
                 return
+            turn.stop_timer()  # Otherwise the whole queue would come to compete for the reservation.
             await self._views.latest([row.stream])
             await self._reserve(turn, Reservation(new_id(), turn.limit))
+            turn.start_timer()
         turn.after(partial(self._pass_on, turn))
 
     async def _reserve(self, turn: RowTurn, ours: Reservation) -> None:
@@ -161,8 +171,12 @@ class Reservations:
             return self._commit(row, draft, [ours.record(_key(row))] if turn.reserved else [])
 
         try:
+            # A node that has just had the row gives the others time to see that it is free.
+            if release := self._releasing.get(row):
+                await asyncio.shield(release)
+                await asyncio.sleep(_HANDOVER)
             while not turn.reserved:
-                await asyncio.sleep(RESERVATION_POLL)  # A node that has just had the row must not be first again.
+                await asyncio.sleep(RESERVATION_POLL)
                 if not self._is_reserved(row, self._views.view(row.stream)):
                     await self._writer.commit(plan)
         except BaseException:
@@ -206,7 +220,8 @@ class Reservations:
             return self._commit(row, draft, [Reservation.removal(_key(row))] if is_stored else [])
 
         with suppress(RuntimeClosed):
-            self._writer.post(plan)
+            self._releasing[row] = release = self._writer.post(plan)
+            release.add_done_callback(lambda _: self._releasing.pop(row, None))
 
     def _commit(self, row: RowId, draft: Draft, records: list[Record]) -> Commit:
         view = draft.view(row.stream)

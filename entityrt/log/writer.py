@@ -86,7 +86,7 @@ class Writer(Generic[D]):
         self._target = target
         self._queue: deque[PendingCommit[D]] = deque()
         self._flush_requested = Notifier()
-        self._must_flush = False
+        self._must_flush = self._was_stale = False
         self._timer: asyncio.TimerHandle | None = None
         self._closing = False
         self.on_room: Callable[[], object] = bool
@@ -147,10 +147,11 @@ class Writer(Generic[D]):
             self._timer = None
 
     async def _write(self, batch: list[PendingCommit[D]]) -> None:
-        planned = self._plan(batch)
+        # A store may have given this node priority after a stale batch. The next write ends that, even if it is empty.
+        planned, was_stale, self._was_stale = self._plan(batch), self._was_stale, False
         commits = [commit for commit in planned if isinstance(commit, Commit)]
         try:
-            stored = await self._target.write(commits) if commits else []
+            stored = await self._target.write(commits) if commits or was_stale else []
         except Exception as error:
             for pending in batch:
                 pending.finish(error)
@@ -192,5 +193,6 @@ class Writer(Generic[D]):
             for pending in again:
                 pending.finish(error)
         else:
+            self._was_stale = True
             self._queue.extendleft(reversed(again))
             self._request_flush()

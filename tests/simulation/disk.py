@@ -36,7 +36,9 @@ class Disk:
             return _InlineConnection(self, self._connect())
 
         with patch.object(Connection, "open", connect):
-            return await SqliteStore.open("simulation.db")
+            store = await SqliteStore.open("simulation.db")
+        store.renew = lambda node, ttl: None  # A thread calls it by real time, which no seed decides.
+        return store
 
     def close(self):
         for db in self._connections:

@@ -145,7 +145,8 @@ class WritePriority:
         if any(isinstance(verdict, Refusal) and verdict.reason == "stale" for verdict in verdicts):
             self._losses += 1
         else:
-            self._losses = _TOLERATED_LOSSES if holder else 0  # Under contention, one loss is enough.
+            wrote = any(isinstance(verdict, Committed) and verdict.events for verdict in verdicts)
+            self._losses = _TOLERATED_LOSSES if holder and wrote else 0  # Under contention, one loss is enough.
         if self._losses > _TOLERATED_LOSSES:
             hold = min(_SHORTEST_HOLD * self._losses, _LONGEST_HOLD)
             with suppress(StoreError):  # The verdicts stand, and only fairness is lost.
