@@ -12,7 +12,6 @@ import asyncpg
 from entityrt.errors import StoreError
 from entityrt.log.postgres.addresses import Address
 from entityrt.log.postgres.statements import Sql
-from entityrt.log.store import StoreClosed
 
 OUTAGE_WAIT = 10.0
 """Seconds for which callers wait through an outage. Past that, each call tries once and fails."""
@@ -79,7 +78,7 @@ class Pools:
 
     def require_open(self) -> None:
         if self._closed:
-            raise StoreClosed(f"The store {self._address.shown} is closed.")
+            raise StoreError(f"The store {self._address.shown} is closed.")
 
     async def run(self, job: Callable[[Sql], Awaitable[T]], *, writes: bool = False) -> T:
         """Run `job`, and again on another connection if the failure is transient."""
