@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+SLOW = {"compare-a-new-prompt.md"}
 SNIPPET = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 RUN_PAGE = """
 import ast, asyncio, gc, pathlib
@@ -43,7 +44,11 @@ def run(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW)) for page in PAGES if program(page)],
+    ids=lambda page: page.name,
+)
 def test_a_pages_snippets_run_in_order(run, tmp_path, page):
     (tmp_path / "page.py").write_text(program(page), "utf-8")
     result = run("-c", RUN_PAGE)
