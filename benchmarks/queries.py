@@ -1,6 +1,8 @@
 """What a query costs with an index, what the index adds to a write and a cold load, and a task board's rate.
 
-    python -m benchmarks.queries [ROWS]
+    python -m benchmarks.queries [ROWS] [CLAIMS]
+
+The workers stop after CLAIMS tasks, by default a tenth of the rows.
 
 It reports the CPU time of the whole process, and the two sides of a ratio take turns, so a busy machine changes little.
 """
@@ -46,8 +48,8 @@ def application(schema: type[Schema]) -> Registry:
     @registry.define("picker")
     async def picker(ctx: Context) -> list[int]:
         board, claimed = await ctx.observe(db("many", TaskBoard)), []
-        while task := await ctx.atomic(partial(claim, board, ctx.entity_url)):
-            claimed.append(task.key)
+        while len(claimed) < ctx.wake.payload and (task := await ctx.atomic(partial(claim, board, ctx.entity_url))):
+            claimed.append(task.urgency)
         return claimed
 
     return registry
@@ -88,28 +90,34 @@ class Boards:
                         with self.timed(f"load {side}"):
                             await runtime.call("/clerk/a", {"board": "many"})
                         await self.top_ten(runtime, "many")
-                    for turn in range(500):
+                    for turn in range(200):
                         with self.timed(f"write {side}"):
                             await runtime.call("/clerk/a", {"board": "many", "key": 0, "urgency": -turn})
 
-    async def measure_queries_and_claims(self) -> float:
-        """Return the seconds, by the wall clock, that the workers took to claim every task."""
+    async def measure_queries_and_claims(self, each: int) -> float:
+        """Return the seconds, by the wall clock, that the workers took to claim `each` tasks each."""
         async with Runtime(application(TaskBoard), self.store) as runtime:
-            for turn in range(300):
+            for turn in range(150):
                 for board in self.sizes:
                     with self.timed(f"top {board}"):
                         await self.top_ten(runtime, board)
                     with self.timed(f"write and top {board}"):
                         await self.top_ten(runtime, board, key=0, urgency=-turn)
+                    tasks = (await runtime.read(db(board, TaskBoard))).tasks
+                    with self.timed(f"find {board}"):
+                        tasks.find(order_by="-urgency", limit=10)
+            await runtime.call("/clerk/a", {"board": "many", "key": 0, "urgency": 1})
             started = time.perf_counter()
             with self.timed("claims"):
-                claims = await asyncio.gather(*(runtime.call(f"/picker/{number}") for number in range(WORKERS)))
-            check(Counter(key for keys in claims for key in keys), Counter(range(self.sizes["many"])))
+                claims = await asyncio.gather(*(runtime.call(f"/picker/{number}", each) for number in range(WORKERS)))
+            most_urgent = range(self.sizes["many"], 0, -1)[: WORKERS * each]
+            check(Counter(urgency for claimed in claims for urgency in claimed), Counter(most_urgent))
             return time.perf_counter() - started
 
 
 RATIOS = [
-    ("Top ten, against 1,000 rows", "top many", "top few", 2),
+    ("`find` of the top ten, against 1,000 rows", "find many", "find few", 2),
+    ("A call that returns the top ten, against 1,000 rows", "top many", "top few", 2),
     ("A write and the top ten, against 1,000 rows", "write and top many", "write and top few", 2),
     ("A write, against no index", "write with", "write without", 1.25),
     ("A cold load, against no index", "load with", "load without", 2),
@@ -117,22 +125,21 @@ RATIOS = [
 ]
 
 
-async def main(rows: int) -> None:
+async def main(rows: int = 100_000, claims: int | None = None) -> None:
+    each = min(claims or rows // 10, rows) // WORKERS
     with tempfile.TemporaryDirectory(prefix="entityrt-bench-") as folder:
         boards = Boards(Path(folder) / "bench.db", rows)
         await boards.fill()
         await boards.measure_loads_and_writes()
-        seconds = await boards.measure_queries_and_claims()
+        seconds = await boards.measure_queries_and_claims(each)
     print(f"| on {rows:,} rows | CPU ms | against | ratio | goal |\n|---|---|---|---|---|")
     for title, ours, other, goal in RATIOS:
         cost, base = (1000 * median(boards.times[name]) for name in (ours, other))
         verdict = "met" if cost / base <= goal else "**missed**"
         print(f"| {title} | {cost:,.2f} | {base:,.2f} | {cost / base:.2f} | at most {goal}: {verdict} |")
     cpu = mean(boards.times["claims"])
-    print(
-        f"\n{WORKERS} workers claimed each of {rows:,} tasks once in {cpu:.1f} CPU-seconds, and {seconds:.1f} seconds."
-    )
+    print(f"\n{WORKERS} workers claimed {WORKERS * each:,} tasks in {cpu:.1f} CPU-seconds, and {seconds:.1f} seconds.")
 
 
 if __name__ == "__main__":
-    asyncio.run(main(int(sys.argv[1]) if sys.argv[1:] else 100_000))
+    asyncio.run(main(*map(int, sys.argv[1:3])))

@@ -21,16 +21,34 @@ _ENDINGS = {
     "cut": "The chain is longer, but is not followed any further.",
 }
 _DEEPEST = 4
+_TABLE_ROWS = 1000
 
 
 @command()
 @click.argument("source")
 @click.option("--at", metavar="OFFSET|TIME", help="Just after this event, or at this time (UTC). By default, now.")
-@click.option("--limit", "-n", type=click.IntRange(1), default=1000, show_default=True, help="Rows in each table.")
-async def state(cli: Invocation, source: str, at: str | None, limit: int) -> None:
-    """Show the collections of an entity or a db as tables, now or at an earlier point. --json has every row."""
+@click.option("--collection", "-c", metavar="NAME", help="Only this collection.")
+@click.option(
+    "--where",
+    "-w",
+    metavar="CONDITION",
+    multiple=True,
+    help="Only rows that meet it, such as status=open, 'score>=3', tags__contains=red or a JSON object. Repeatable.",
+)
+@click.option(
+    "--order-by", metavar="FIELDS", multiple=True, help="Sort by these, such as team,-score. - is descending."
+)
+@click.option(
+    "--limit", "-n", type=click.IntRange(1), help="Rows in each table. By default 1,000, and all with --json."
+)
+@click.option("--after", metavar="KEY", help="Start after the row with this key.")
+async def state(cli: Invocation, source: str, at: str | None, limit: int | None, **query: Any) -> None:
+    """Show the collections of an entity or a db as tables, now or at an earlier point.
+
+    --where and --order-by leave out the collections that lack their fields.
+    """
     async with cli.open_for_reading() as store:
-        found = await History(store).state(source, at)
+        found = await History(store).state(source, at, limit=limit or (None if cli.json else _TABLE_ROWS), **query)
     if cli.json:
         printing.json_line(found)
         return
@@ -40,11 +58,14 @@ async def state(cli: Invocation, source: str, at: str | None, limit: int) -> Non
         printing.line("It has no collections.")
     for name, rows in found.collections.items():
         printing.line()
-        printing.line(Styled(name, "bold cyan"), Styled(f" ({printing.count(len(rows), 'row')})", "dim"))
+        total = printing.count(found.totals[name], "matching row" if query["where"] else "row")
+        printing.line(Styled(name, "bold cyan"), Styled(f" ({total})", "dim"))
         if rows:
-            _print_rows(rows[:limit])
-        if len(rows) > limit:
-            printing.note(f"… and {len(rows) - limit:,} more. Raise --limit to see them.")
+            _print_rows(rows)
+        if name in found.next:
+            more = "more" if query["after"] else f"{found.totals[name] - len(rows):,} more"
+            page = shlex.join(["--at", str(found.offset), "--collection", name, "--after", found.next[name]])
+            printing.note(f"… and {more}. Raise --limit to see them, or add: {page}")
 
 
 def _print_rows(rows: list[Any]) -> None:

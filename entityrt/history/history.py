@@ -15,7 +15,7 @@ from entityrt.history.events import annotate, read_events, tree_streams
 from entityrt.history.listing import EntityFilter, EntityInfo, EntityLister, EntityPage, EntityStatus, gather_in_batches
 from entityrt.history.lookup import Point, find, find_entity, not_found, offset_before, offset_of, subtree
 from entityrt.history.questions import Question, list_questions
-from entityrt.history.reader import LogReader
+from entityrt.history.reader import LogReader, view_at
 from entityrt.history.replay.options import Backtest, BacktestOptions, Since, time_since
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import (
@@ -30,6 +30,7 @@ from entityrt.history.results import (
 )
 from entityrt.history.runs import failed_runs
 from entityrt.history.schemas import Schemas
+from entityrt.history.selections import RowSelection
 from entityrt.history.states import diff_between, last_write, state_at, why
 from entityrt.history.wakes import describe_wake, find_wake, traces
 from entityrt.log.store import Store, all_streams
@@ -113,10 +114,28 @@ class History:
 
     # State, events and causes
 
-    async def state(self, source: object, at: Point | None = None) -> State:
-        """Return the source's rows as JSON values, either now or just after a point."""
+    async def state(
+        self,
+        source: object,
+        at: Point | None = None,
+        *,
+        collection: str | None = None,
+        where: Mapping[str, Any] | Sequence[str] | None = None,
+        order_by: str | Sequence[str] | None = None,
+        limit: int | None = None,
+        after: str | None = None,
+    ) -> State:
+        """Return the source's rows as JSON values, either now or just after a point.
+
+        `where`, `order_by` and `limit` are as for `find`, and leave out the collections that lack their fields.
+        `where` may also be conditions as text, such as "score>=3". `after` is a key from the last result's `next`.
+        """
+        if limit is not None:
+            require_count(limit, "limit")
         info = await find(self._store, source)
-        return await state_at(self._store, await self._schemas(), info, await offset_of(self._store, info, at))
+        view = await view_at(self._store, info.name, await offset_of(self._store, info, at))
+        selection = RowSelection(where, order_by, limit, after)
+        return await state_at(self._store, await self._schemas(), info, view, collection, selection)
 
     async def diff(self, source: object, start: Point, end: Point | None = None) -> StateDiff:
         """Return the rows that differ between two points. `end` defaults to now."""

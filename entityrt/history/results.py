@@ -47,6 +47,10 @@ class State:
     """The rows' keys, in the same order."""
     types: dict[str, str]
     """Each collection's event type."""
+    totals: dict[str, int] = field(default_factory=dict)
+    """How many rows of each collection match, on all pages."""
+    next: dict[str, str] = field(default_factory=dict)
+    """For each collection that has more rows, the `after` that gives the next page."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,6 +12,7 @@ from entityrt.history.lookup import first_offset
 from entityrt.history.reader import view_at
 from entityrt.history.results import TypeInfo
 from entityrt.log.store import Store
+from entityrt.state.row_types import DictRows
 from entityrt.state.schemas import DB, tables_of
 from entityrt.state.tables import Table
 from entityrt.state.views import View
@@ -46,6 +47,11 @@ class Schemas:
         declared = tables_of(self.catalog.schema(stream, view))
         types = {table.type for table in declared.values()}
         return {name: table for name, table in described.items() if table.type not in types} | dict(declared)
+
+    def tables_of_types(self, stream: str, view: View, types: Mapping[str, str]) -> dict[str, Table]:
+        """Return a table for each entry of what `types` gave, also for a db that did not exist yet."""
+        tables = self.tables(stream, view)
+        return {name: tables.get(name) or Table(name, type, "key", DictRows()) for name, type in types.items()}
 
     async def types(self, stream: str, view: View) -> dict[str, str]:
         """Map collection names to event types. A db has its collections even in a view from before its creation."""

@@ -16,6 +16,7 @@ from entityrt.history.lookup import first_offset, is_pruned
 from entityrt.history.reader import LogReader, view_at
 from entityrt.history.results import RowChange, RowWrite, State, StateDiff, Why
 from entityrt.history.schemas import Schemas
+from entityrt.history.selections import RowSelection, select
 from entityrt.history.wakes import trail
 from entityrt.limits import LONGEST_CHAIN
 from entityrt.log.events import Event, row_value
@@ -25,10 +26,14 @@ from entityrt.state.views import View
 _KEYS_COMPARED = 5000
 
 
-async def state_at(store: Store, schemas: Schemas, info: StreamInfo, offset: int) -> State:
-    view = await view_at(store, info.name, offset)
-    types = await schemas.types(info.name, view)
-    rows = {name: dict(view.rows(type)) for name, type in types.items()}
+async def state_at(
+    store: Store, schemas: Schemas, info: StreamInfo, view: View, collection: str | None, selection: RowSelection
+) -> State:
+    offset, types = view.offset, await schemas.types(info.name, view)
+    if collection is not None:
+        types = dict([_resolve_collection(info.name, types, collection)])
+    found = select(schemas.tables_of_types(info.name, view, types), info.name, view, selection)
+    types = {name: types[name] for name in found}
     events = await store.read(info.name, offset - 1, until=offset) if offset else []
     return State(
         info.name,
@@ -36,9 +41,11 @@ async def state_at(store: Store, schemas: Schemas, info: StreamInfo, offset: int
         events[0].timestamp if events else None,
         first_offset(info),
         info.head,
-        {name: [row_value(data) for data in each.values()] for name, each in rows.items()},
-        {name: list(each) for name, each in rows.items()},
+        {name: [_row(view.get(types[name], key)) for key in page.keys] for name, page in found.items()},
+        {name: page.keys for name, page in found.items()},
         types,
+        {name: page.total for name, page in found.items()},
+        {name: page.keys[-1] for name, page in found.items() if page.has_more},
     )
 
 

@@ -6,8 +6,12 @@ from pydantic import BaseModel, Field
 
 from entityrt.entities.model.sources import db, entity
 from entityrt.history.listing import EntityInfo, EntityPage, EntityStatus
+from entityrt.history.lookup import find, offset_of
 from entityrt.history.replay.reports import ReplayReport
 from entityrt.history.results import FailedRun, State, TypeInfo, Why
+from entityrt.history.schemas import Schemas
+from entityrt.history.selections import RowSelection
+from entityrt.history.states import state_at
 from entityrt.limits import MAX_HTTP_PAGE
 from entityrt.server.bodies import Body
 from entityrt.server.requests import HttpRequest
@@ -31,6 +35,11 @@ class EntitiesQuery(BaseModel):
 
 class StateQuery(BaseModel):
     at: str | None = Field(None, description="An event's offset, or a time in ISO 8601. The default is now.")
+    collection: str | None = Field(None, description="Only this collection.")
+    where: list[str] = Field([], description='A condition such as `score>=3`, or a JSON object: `{"score__gte": 3}`.')
+    order_by: list[str] = Field([], description="Fields with commas between them, each with `-` for descending order.")
+    limit: int | None = Field(None, ge=1, description="Rows of each collection. The default is all.")
+    after: str | None = Field(None, description="A key from the last page's `next`.")
 
 
 class WhyQuery(BaseModel):
@@ -78,14 +87,26 @@ async def describe_entity(request: HttpRequest, url: str) -> EntityInfo:
 @routes.on("GET", "/state/db/{id:path}")
 async def db_state(request: HttpRequest, id: str, query: StateQuery) -> State:
     """A db's collections, now or at some point."""
-    return await request.runtime.history.state(db(id), query.at)
+    return await _state(request, db(id), query)
 
 
 @routes.on("GET", "/state/{url:url}", documented=False)
 @routes.on("GET", "/state/entity/{url:url}")
 async def entity_state(request: HttpRequest, url: str, query: StateQuery) -> State:
     """An entity's collections, now or at some point."""
-    return await request.runtime.history.state(entity(url), query.at)
+    return await _state(request, entity(url), query)
+
+
+async def _state(request: HttpRequest, source: object, query: StateQuery) -> State:
+    """Like `History.state`, but on the node's own view, which is loaded and indexed already."""
+    node = request.runtime.node
+    info = await find(node.store, source)
+    offset = await offset_of(node.store, info, query.at)
+    view = await (node.view(info.name) if query.at is None else node.view_at(info.name, offset))
+    info = info._replace(head=max(info.head, view.offset))
+    schemas = await Schemas(node.store, request.runtime.registry).load()
+    selection = RowSelection(query.where, query.order_by, query.limit, query.after)
+    return await state_at(node.store, schemas, info, view, query.collection, selection)
 
 
 @routes.on("GET", "/why/db/{id:path}")

@@ -8,10 +8,12 @@ import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from entityrt.errors import InvalidValue
 from entityrt.state.tables import Table
+
+T = TypeVar("T")
 
 FieldValues = Mapping[str, Any]
 """The values of a row's fields by name, for at least the fields that a query names."""
@@ -145,31 +147,36 @@ def typed_operand(table: Table, field: str, value: Any) -> Any:
     return value
 
 
+class _NoSuchField(KeyError):
+    def __init__(self, field: str, is_close: bool) -> None:
+        super().__init__(field)
+        self.is_close = is_close
+        """Whether the collection has a field with a similar name."""
+
+
 def _require_field(table: Table, field: str, use: str) -> None:
     known = table.rows.field_names
     if known is not None and field not in known:
         close = difflib.get_close_matches(field, known, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has: {', '.join(known)}."
-        raise InvalidValue(f"Collection {table.name!r} has no field {field!r} to {use} by. {hint}")
+        raise InvalidValue(f"Collection {table.name!r} has no field {field!r} to {use} by. {hint}") from _NoSuchField(
+            field, bool(close)
+        )
 
 
-def tables_with_fields(
-    tables: Mapping[str, Table], where: Mapping[str, Any] | None, order_by: str | Sequence[str] | None = None
-) -> dict[str, Table]:
-    """Those of a stream's collections that have the fields of a query. If none has, it raises for the closest."""
-    found, errors = {}, []
+def where_fields_exist(tables: Mapping[str, Table], parse: Callable[[Table], T]) -> dict[str, T]:
+    """Parse one query for each collection that has its fields. If none has, raise the error of the closest."""
+    parsed, errors = {}, []
     for name, table in tables.items():
         try:
-            Query(table, where, order_by)
+            parsed[name] = parse(table)
         except InvalidValue as error:
-            errors.append(error)
-        else:
-            found[name] = table
-    if errors and not found:
-        raise next(
-            (error for error in errors if "has no field" not in str(error) or "Did you" in str(error)), errors[0]
-        )
-    return found
+            if not isinstance(error.__cause__, _NoSuchField):
+                raise
+            errors.append((not error.__cause__.is_close, error))
+    if errors and not parsed:
+        raise min(errors, key=operator.itemgetter(0))[1]
+    return parsed
 
 
 def _shown(value: object) -> str:

@@ -14,7 +14,7 @@ from entityrt.entities.model.sources import Db, Stream
 from entityrt.entities.wake.scope import CallScope
 from entityrt.errors import DbExists, InvalidValue, UnknownCollection
 from entityrt.state.descriptions import name_of
-from entityrt.state.queries import RowFilter, tables_with_fields
+from entityrt.state.queries import RowFilter, where_fields_exist
 from entityrt.state.schemas import Collection, Schema, describe, tables_of
 from entityrt.state.transactions import RowId, Write
 from entityrt.state.values import check_name, plain
@@ -92,7 +92,7 @@ def _with_where(interest: ChangeFilter, schema: type[Schema], on: OnChange) -> C
     """Add the filter. Every named collection must have its fields. If none is named, those that do are watched."""
     tables = {name: table for name, table in tables_of(schema).items() if table.type in interest.names}
     if on.collections is None:
-        tables = tables_with_fields(tables, on.where)
+        tables = {name: tables[name] for name in where_fields_exist(tables, lambda table: RowFilter(table, on.where))}
     for table in tables.values():
         RowFilter(table, on.where)
     if not on.where:
