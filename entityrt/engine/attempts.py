@@ -30,7 +30,6 @@ from entityrt.state.transactions import Conflict
 from entityrt.state.views import View
 
 _LOSSES_BEFORE_EXCLUDING = 3
-_LOSSES_BEFORE_RESERVING = 5
 _SHORTEST_TURN = 1.0
 _LARGE_MESSAGE = 1024 * 1024
 
@@ -102,9 +101,8 @@ async def attempt(
             limit = max(_SHORTEST_TURN, 2 * (loop.time() - started))
             turn = services.row_queues.join(conflict.row, limit, exclusive=losses >= _LOSSES_BEFORE_EXCLUDING)
             await turn.begun
-            if losses >= _LOSSES_BEFORE_RESERVING and conflict.row.stream != url:
-                await services.views.latest([conflict.row.stream])
-                await services.reservations.reserve(turn, services.env.new_id())
+            if conflict.row.stream != url:
+                await services.reservations.prepare(turn, losses, services.env.new_id)
             item = InboxItem.get(writer.view, id) or item  # The handler may have changed the payload in place.
     finally:
         if turn:

@@ -162,11 +162,6 @@ class Reservations:
             turn.start_timer()
         turn.after(partial(self._pass_on, turn))
 
-    async def reserve(self, turn: RowTurn, id: str) -> None:
-        """Reserve a row for one turn alone."""
-        await self._reserve(turn, ours := Reservation(id, turn.limit))
-        turn.after(partial(self._end_tenure, turn.row, ours))
-
     async def _reserve(self, turn: RowTurn, ours: Reservation) -> None:
         """Wait until no other node has reserved the turn's row, and reserve it."""
         row = turn.row

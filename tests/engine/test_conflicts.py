@@ -61,7 +61,7 @@ def test_writers_of_different_rows_on_four_nodes_waste_nothing():
     assert contend(4, str) == {"executions": 1, "stale": 0}
 
 
-@pytest.mark.parametrize("nodes", [1])
+@pytest.mark.parametrize("nodes", [1, 4])
 def test_a_writer_of_one_row_runs_about_twice_however_many_nodes_there_are(nodes):
     work = contend(nodes, lambda _: "n")
     assert work["executions"] < 2.5
