@@ -32,7 +32,8 @@ class Steering(AbstractCapability[Any]):
         return node
 
     async def _waiting_prompts(self) -> list[UserPromptPart]:
-        ctx, prompts = current_context(), []
+        ctx = current_context()
+        prompts: list[UserPromptPart] = []
         while True:
             try:
                 payload = (await ctx.receive(*self.types, timeout=0)).payload

@@ -35,6 +35,7 @@ async def test_the_call_that_closes_a_cycle_raises_and_names_it(registry, start,
         assert await runtime.call("/n/a", ["/n/b", "/n/c"]) == "end"
 
 
+@pytest.mark.slow
 async def test_of_two_nodes_that_close_a_cycle_at_once_only_one_raises(shared_store):
     registries, both = {"left": Registry(), "right": Registry()}, {id: asyncio.Barrier(2) for id in "012"}
 

@@ -89,8 +89,8 @@ class WakeRunner:
         if item.kind == "message":
             try:
                 payload = wake.type.load_payload(item.payload, item.type, wake.url)
-            except InvalidValue as error:  # Its sender had another version of the model, or only its JSON Schema.
-                raise Fatal(str(error)) from error
+            except InvalidValue as refusal:  # Its sender had another version of the model, or only its JSON Schema.
+                raise Fatal(str(refusal)) from refusal
             return Message(payload, item.type, item.sender, id=wake.id)
         if item.kind == "spawned":
             return Spawned()
