@@ -18,8 +18,7 @@ from entityrt.engine import entity_writer
 from entityrt.engine.callers import Callers
 from entityrt.engine.work_index import WorkIndex
 from entityrt.entities.model import runs
-from entityrt.entities.model.arrivals import Arrival, Arrivals
-from entityrt.entities.model.records import Answer, InboxItem, OpenQuestion
+from entityrt.entities.model.records import InboxItem, OpenQuestion
 from entityrt.entities.wake import waits
 from entityrt.entities.wake.ordering import CallOrder
 from entityrt.entities.wake.wake import Wake
@@ -81,9 +80,8 @@ def share_ids(init, wake, *args):
     wake.seed = wake.id
 
 
-def take_any_answer(first, arrivals, wait, view, claimed):
-    answers = [key for key, _ in view.rows(Answer.TYPE) if key not in claimed] if wait.question else []
-    return Arrival(view.offset, Answer.TYPE, answers[0]) if answers else first(arrivals, wait, view, claimed)
+def share_a_question_id(question_id, url, seed, step):
+    return question_id(url, seed, "")
 
 
 def name_by_call_id(_, kind, call):
@@ -94,7 +92,7 @@ def leave_questions(remove, *args):
     return [record for record in remove(*args) if record.type != OpenQuestion.TYPE]
 
 
-async def take_out_of_turn(_, scope, call, arrival, began_at, deadline):
+async def take_out_of_turn(_, scope, call, began_at, arrival, deadline):
     return (arrival.offset, 0.0) if arrival else (began_at, deadline)
 
 
@@ -109,7 +107,7 @@ BUGS = [
     Bug("leave rows out of a snapshot", snapshots, "pack", without_marks, ["restart"]),
     Bug("read the wall clock", Context, "now", lambda _, ctx: datetime.now(UTC), []),
     Bug("draw ids from the wake's id alone", Wake, "__init__", share_ids, [], ["shop"]),
-    Bug("give an answer to another question", Arrivals, "first", take_any_answer, [], ["question", "parallel"]),
+    Bug("give an answer to another question", waits, "question_id", share_a_question_id, [], ["question"]),
     Bug("name an approval by its call id", approvals, "_question_name", name_by_call_id, [], ["agent"]),
     Bug("let a loser take its message", waits, "_take_turn", take_out_of_turn, [], ["race", "parallel"]),
     Bug("close a question over its answer", entity_writer, "yield_to_answers", lambda *_: None, ["lag"], ["question"]),
