@@ -8,7 +8,7 @@ from entityrt import Fatal, RunFailed
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.records import Answer, OpenQuestion
 from entityrt.testing import VirtualClock
-from tests.parts import ONCE, Gate, Tally, note
+from tests.parts import AT_ONCE, ONCE, Gate, Tally, note
 
 DESK = "/desk/a"
 
@@ -153,3 +153,28 @@ async def test_of_two_steps_that_start_a_wake_together_only_one_marks_its_beginn
         await runtime.call(DESK)
         marks = ["began" in event.value async for event in runtime.events(DESK) if event.type == Entry.TYPE]
     assert marks == [True, False, False, False, False]
+
+
+async def test_a_message_sent_from_a_finally_goes_once_however_often_the_handler_fails(registry, start):
+    failures, received = [ConnectionError(), ConnectionError()], []
+
+    async def flaky():
+        if failures:
+            raise failures.pop()
+
+    @registry.define("clerk")
+    async def clerk(ctx):
+        received.append(ctx.wake.payload)
+
+    @registry.define("desk", retry=AT_ONCE)
+    async def desk(ctx):
+        try:
+            await ctx.step("flaky", flaky)
+        finally:
+            ctx.send("/clerk/c", "released")
+            await ctx.step("release", str)
+
+    async with start() as runtime:
+        await runtime.call(DESK)
+        await runtime.idle()
+        assert (received, (await runtime.replay(DESK)).differences) == (["released"], [])

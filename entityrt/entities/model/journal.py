@@ -177,6 +177,8 @@ class ScopeJournal:
     loose: dict[str, Entry] = field(default_factory=dict)
     """Starts that may have followed from a forgotten failure. The code need not repeat them, but if it does, they are
     answered from the journal."""
+    forgotten: list[Entry] = field(default_factory=list)
+    """Every start that was ever loose. Its effects stay committed, and a start that repeats it does not list them."""
     started: Counter[str] = field(default_factory=Counter)
     """How many occurrences of each stem are taken."""
 
@@ -190,7 +192,7 @@ class ScopeJournal:
         stem, _, occurrence = start.step.rpartition("#")
         self.started[stem] = max(self.started[stem], int(occurrence) + 1)
 
-    def forget(self, step: str) -> None:
+    def forget(self, step: str, *, has_failed: bool) -> None:
         """Remove a failure's delivery, and make loose all the starts that may have followed from it.
 
         A step that a timeout cancelled has no delivery, so for it that is all that came after its start.
@@ -198,7 +200,10 @@ class ScopeJournal:
         A task that was waiting for another step at the time did not see the failure, so its later starts stay. That
         holds only once its step was delivered. Before that, it can start a call only because it was cancelled.
         """
-        places = [at + isinstance(move, Entry) for at, move in enumerate(self.moves) if move.step == step]
+        kind = RecordedRead if has_failed else Entry
+        places = [
+            at + (kind is Entry) for at, move in enumerate(self.moves) if isinstance(move, kind) and move.step == step
+        ]
         if not places:
             return
         at = places[-1]
@@ -225,6 +230,7 @@ class ScopeJournal:
                 busy.pop(move.branch, None)
                 dropped.add(move.step)
                 self.loose[move.step] = move
+                self.forgotten.append(move)
         while kept and isinstance(kept[-1], RecordedRead):
             kept.pop()
         self.moves = kept
@@ -294,6 +300,7 @@ class Journal:
         for name, calls in entry.patches.items():
             self.patches.setdefault((entry.scope, name), calls)
         for step in entry.forget:
-            if step in self.results and (self.results[step].entry.error or entry.kind == "resume"):
+            has_failed = step in self.results and (bool(self.results[step].entry.error) or entry.kind == "resume")
+            if has_failed:
                 del self.results[step]
-            self.scopes.get(scope_of(step), ScopeJournal()).forget(step)
+            self.scopes.get(scope_of(step), ScopeJournal()).forget(step, has_failed=has_failed)

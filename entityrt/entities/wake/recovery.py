@@ -93,7 +93,7 @@ class Recovery:
         self.url = url
         self.moves: deque[Move] = deque(journal.moves)
         """What is left to follow. Recovery is over when this is empty."""
-        recorded = [*journal.starts, *journal.loose.values()]
+        recorded = [*journal.starts, *journal.forgotten]
         self.forked = any(start.forked for start in recorded)
         self.opens_left = Counter(move.opened for move in self.moves if isinstance(move, RecordedRead) and move.opened)
         """By stream, how many more tasks are recorded as having waited to open it."""
@@ -106,7 +106,7 @@ class Recovery:
         self._inputs_left = Counter((stem_of(start.step), start.input) for start in journal.starts)
         # A commit is its own result, so a loose one must be made again for what the buffer holds now.
         self._loose = [start for start in journal.loose.values() if not start.is_commit_call]
-        self._loose_effects = Counter(effect for start in journal.loose.values() for effect in start.effects)
+        self._loose_effects = Counter(effect for start in journal.forgotten for effect in start.effects)
         self._posts: dict[tuple[str, str], list[Effect]] = {}
         for effect in (effect for start in recorded for effect in start.effects if effect.verb == "post"):
             self._posts.setdefault((effect.stream, effect.type), []).append(effect)

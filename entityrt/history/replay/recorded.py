@@ -78,9 +78,6 @@ class Attempts:
         commits = [*earlier, _forgetting_nothing(last)]
         journal = journal_of(commits)
         own = journal.scopes.setdefault(scope, ScopeJournal())
-        # The last attempt skipped the writes that an earlier one had committed, and so must the replay.
-        if failed := [at for at, (entry, _) in enumerate(earlier) if _ends_attempt(entry, scope)]:
-            own.loose = journal_of(commits[: failed[-1] + 1]).scopes.get(scope, ScopeJournal()).loose
 
         ending = last.entry if _ends(last.entry, scope) else None
         gap = min(max(last.event.time - earlier[-1].event.time, 0.0), _LONGEST_GAP) if earlier else 0.0
