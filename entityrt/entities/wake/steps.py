@@ -148,7 +148,8 @@ async def step(
 
     began = scope.snapshot.now
     work = partial(_run_attempts, scope, body, options)
-    result = await scope.order.perform(escape(name, "A step's name"), work, input, pure=options.pure)
+    on_cancel = partial(scope.wake.cancelled_pure, body, began) if options.pure else None
+    result = await scope.order.perform(escape(name, "A step's name"), work, input, on_cancel, pure=options.pure)
     if options.pure:
         scope.wake.delivered_pure(result, body, began)
     else:

@@ -235,6 +235,9 @@ class Wake:
     def delivered_pure(self, result: StoredEntry, body: Callable[[], Awaitable[Any]], began: float) -> None:
         """The result of a pure step has reached its caller. Its body is safe to run again."""
 
+    def cancelled_pure(self, body: Callable[[], Awaitable[Any]], began: float, call: Call) -> None:
+        """The caller of a pure step was stopped before it got a result."""
+
     def delivered_impure(self, result: StoredEntry, fn: Callable[..., Any], args: Sequence[Any]) -> None:
         """The result of any other step has reached its caller. Its function must not be run."""
 

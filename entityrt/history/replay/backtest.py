@@ -107,6 +107,8 @@ class BacktestWake(Wake):
         """The paths of the named steps that it has begun to run."""
         self.unanswered: list[Call] = []
         """The calls at which it stopped."""
+        self.not_rerun: set[str] = set()
+        """The names of the steps that came from the record although there are named steps inside them."""
         self._reader, self._backtest = reader, backtest
         self._recorded = recorded_calls(trace)
         self._by_name: dict[str, list[RecordedCall]] = {}
@@ -251,6 +253,8 @@ class BacktestWake(Wake):
             for entry, _ in recorded.commits:
                 if entry.kind == "result" and entry.scope != recorded.start.step:
                     self.results.append(entry)
+                    if self._backtest.names(step_name(entry.scope)):
+                        self.not_rerun.add(recorded.names[-1])
                     self._recorded[entry.scope].uses += 1
             self._counterparts[call.step] = recorded
             answer = Entry("result", call.step, value=result.entry.value, error=result.entry.error)

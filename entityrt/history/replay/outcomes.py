@@ -24,6 +24,7 @@ from entityrt.state.schemas import RESERVED
 _SENT = {InboxItem.TYPE: "message", Timer.TYPE: "timer", EntityCreated.TYPE: "spawn", Outcome.TYPE: "reply"}
 _MEMORY = "agent:turn"
 """An agent's memory repeats the conversation with the model's name, ids and usage, so it would always differ."""
+_NOT_RERUN = "The named steps inside {} did not run. Name the enclosing step too, or make it pure."
 _OUTPUT_TOOL = "final_result"
 """How the names begin of the tools by which pydantic-ai takes a structured answer."""
 
@@ -63,6 +64,7 @@ async def judge(
         "same" if verdict == "different" and not differences else verdict,
         differences,
         error,
+        note=_NOT_RERUN.format(", ".join(map(repr, sorted(wake.not_rerun)))) if wake.not_rerun else "",
         steps=steps_of(trace),
         message=wake.item.outcome.response if wake.item.outcome else wake.item.payload,
         recorded=old,

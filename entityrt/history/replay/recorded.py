@@ -72,6 +72,9 @@ class Attempts:
             if entry.kind == "result":
                 self._commits.setdefault(scope_of(entry.scope), []).append(_forgetting_nothing(commit))
 
+    def __contains__(self, scope: str) -> bool:
+        return scope in self._commits
+
     def last(self, scope: str) -> Attempt:
         *earlier, last = self._commits[scope]
         # What the last failure forgets concerns an attempt that never came.

@@ -171,7 +171,8 @@ class Replayer:
             settings={**self._env.settings, **model, BACKTEST: backtest},
         )
         try:
-            item, origin = await inbox_item_of(reader, trace), await reader.view(trace.url, trace.first.offset - 1)
+            item = await inbox_item_of(reader, trace)
+            origin = await reader.view(trace.url, trace.commits[0].event.offset - 1)
             wake = BacktestWake(env, reader, self._type_of(trace), trace, item, origin, backtest)
             return await judge(reader, self._schemas, trace, wake, await wake.run())
         except HistoryGone as gone:
@@ -230,7 +231,15 @@ class Replayer:
             differences += differences_of(
                 trace, HANDLER, [("error", changed_error("the handler", trace.error, failure))]
             )
-        return _Findings(differences, failure, True, set(wake.recoveries))
+        checked = set(wake.recoveries)
+        has_more_requests = any(entry.pieces and entry.scope not in checked for entry, _ in trace.commits)
+        if has_more_requests and self._inputs and not (failure or self._pdb):
+            # Recovery skips the body of a finished step, but a generator's changed prompt should show all the same.
+            again = RerunWake(self._env, self._reader, type, trace, item)
+            for rerun in await again.rerun():
+                if (scope := rerun.attempt.scope) not in checked:
+                    differences += await self._changed_inputs(again, trace, scope, rerun.recovery)
+        return _Findings(differences, failure, True, checked)
 
     async def _changed_inputs(self, wake: Wake, trace: Trace, scope: str, recovery: Recovery) -> list[Difference]:
         """Format 1 recorded no inputs."""

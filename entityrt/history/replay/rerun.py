@@ -239,6 +239,10 @@ class RerunWake(Wake):
     def delivered_pure(self, result: StoredEntry, body: Callable[[], Awaitable[Any]], began: float) -> None:
         self._bodies.append(_PureBody(result.entry.scope, body, began, contextvars.copy_context()))
 
+    def cancelled_pure(self, body: Callable[[], Awaitable[Any]], began: float, call: Call) -> None:
+        if self._trace.status == "unfinished" and call.step in self._attempts:
+            self._bodies.append(_PureBody(call.step, body, began, contextvars.copy_context()))
+
 
 async def _recorded_views(reader: LogReader, trace: Trace, attempt: Attempt) -> Views:
     """All the views that the attempt read. With them at hand, no wait for the store can reorder its tasks."""

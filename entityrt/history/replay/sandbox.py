@@ -29,10 +29,11 @@ class SandboxHost(ReplayHost):
         own = {type: rows for type, rows in origin.collections.items() if type != ControlState.TYPE}
         self._views = {trace.url: {origin.offset: replace(origin, collections=own)}}
         """Every view that there has been, by stream and offset. A step's next attempt recovers from them."""
-        super().__init__(reader, trace.url, trace.first.txid, self._views)
+        super().__init__(reader, trace.url, trace.commits[0].event.txid, self._views)
         self.written: list[tuple[str, Record]] = []
         """The effects of the wake's code, in order, each with its stream."""
-        self._wake = trace.id
+        self._causes = {commit.event.cause for commit in trace.commits}
+        """The recorded wake, and the failed ones in whose place it went on."""
         self._on_commit = on_commit
         self._first_reads = dict(
             reversed([read for each in trace.commits for read in reads_of(trace.url, each.entry.looks)])
@@ -67,7 +68,7 @@ class SandboxHost(ReplayHost):
             self._views[stream], self._read_until[stream] = {view.offset: view}, view.offset
         if (after := self._read_until[stream]) < (until := self._allowed.get(stream, 0)):
             events = await self._reader.events(stream, after, until)
-            others = (event for event in events if is_url(stream) or event.cause != (self._url, self._wake))
+            others = (event for event in events if is_url(stream) or event.cause not in self._causes)
             self._apply(stream, [Record(event.type, event.key, event.op, event.data) for event in others])
             self._read_until[stream] = until
 
@@ -96,7 +97,7 @@ class SandboxHost(ReplayHost):
         except Exception as error:
             return _done(error)
         entry = self._on_commit(proposal)
-        self._apply(self._url, [Record(entry.TYPE, self._wake, "note")])
+        self._apply(self._url, [Record(entry.TYPE, "", "note")])
         stored = StoredEntry(self.view.offset, entry)
         self._write(effects)
         return _done(stored)

@@ -189,6 +189,26 @@ async def test_a_workers_row_tools_run_on_the_board_as_it_stood(location):
     assert (wake.replayed.response, [row.value for row in wake.replayed.rows]) == ("2", [argument])
 
 
+async def test_a_resumed_wake_starts_from_its_first_state_and_a_request_inside_a_recorded_step_is_pointed_out(location):
+    registry, broken = Registry(), [True]
+
+    @registry.define("desk", state=Notes, retry=Retry(attempts=1))
+    async def handler(ctx):
+        ctx.state.notes.insert({"key": "begun"})
+        said = [await ask(ctx, "Outside?"), await ctx.step("inner", ask, ctx, "Inside?")]
+        assert not broken
+        return said
+
+    async with TestRuntime(registry, location, model=ScriptedModel("Old.")) as runtime:
+        run = await runtime.send("/desk/a")
+        await runtime.idle()
+        broken.clear()
+        await runtime.response("/desk/a", await runtime.retry("/desk/a", run, resume=True))
+    (wake,) = (await backtest(registry, location, "/desk/a", wake=-1, model=ScriptedModel("New."))).wakes
+    assert wake.replayed.response == ["New.", "Old."]
+    assert "inside 'inner' did not run" in wake.note
+
+
 async def test_a_flows_generator_is_asked_again(location):
     registry = Registry()
     registry.add(Flow("chat", actions={"say": sequencer("answer").step(generator("write", history=True))}))

@@ -9,6 +9,7 @@ from entityrt import Registry, open_history
 from entityrt.agents import Conversation, Memory, ScriptedModel, ToolCall, ask, run_agent
 from entityrt.entities.model.pieces import PIECE
 from entityrt.flows import Flow, generator, sequencer
+from entityrt.flows import handler as block
 from entityrt.history.archive import open_export
 from entityrt.history.reader import view_at
 from entityrt.log.backends import opened
@@ -87,16 +88,22 @@ async def test_a_changed_prompt_or_tool_is_a_diff_of_what_changed(location, appr
     assert (await replay(changed, location, inputs=False)).matches
 
 
-async def test_a_generators_changed_prompt_is_a_diff(location):
+@pytest.mark.parametrize("parks", [False, True], ids=["finished", "unfinished"])
+async def test_a_generators_changed_prompt_is_a_diff(location, parks):
+    @block
+    async def review(input, ctx):
+        return await ctx.wait_for("review") if parks else input
+
     def flow(prompt):
         registry = Registry()
-        answer = sequencer("answer").step(generator("write", prompt=prompt, history=True))
+        answer = sequencer("answer").step(generator("write", prompt=prompt, history=True)).step(review)
         registry.add(Flow("chat", actions={"say": answer}))
         return registry
 
     async with TestRuntime(flow("Be kind."), location) as runtime:
         for text in ("Hello", "Again"):
-            await runtime.call("/chat/s", {"input": text, "user_id": "ann"}, type="say")
+            await runtime.send("/chat/s", {"input": text, "user_id": "ann"}, type="say")
+            await runtime.idle()
         assert (await runtime.replay("/chat/s")).matches
     async with open_history(location, flow("Be rude.")) as history:
         assert '+ instructions: "Be rude."' in str(await history.replay("/chat/s"))
