@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, aclosing, asynccontextmanager, contextmanager, nullcontext
 from datetime import datetime
 from random import Random
-from typing import TYPE_CHECKING, Any, BinaryIO, Self, TextIO, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, Self, TextIO, TypeVar, Unpack, overload
 
 import anyio
 
@@ -43,6 +43,7 @@ from entityrt.state.values import check_name, plain
 if TYPE_CHECKING:
     from entityrt.history.archive import CheckReport, Copied, Pruned, StoreArchive
     from entityrt.history.archive.operations import Location
+    from entityrt.history.replay.code_check import CodeReport
 
 S = TypeVar("S", bound=Schema)
 
@@ -364,8 +365,20 @@ class Runtime:
         """Read an export into the store. If there is any error, nothing is imported."""
         return await self._archive.import_(file)
 
-    async def check(self, *, rebuild: bool = False) -> "CheckReport":
-        """Verify the log, and every cache against the log. With `rebuild`, also rebuild the caches from the log."""
+    @overload
+    async def check(self, *, code: Literal[True]) -> "CodeReport": ...
+    @overload
+    async def check(self, *, rebuild: bool = False, code: bool = False) -> "CheckReport": ...
+    async def check(self, *, rebuild: bool = False, code: bool = False) -> "CheckReport":
+        """Verify the log, and every cache against the log. With `rebuild`, also rebuild the caches from the log.
+
+        With `code`, check this runtime's code against the store instead, and change nothing. The problems are then the
+        rows that its models refuse, the unfinished wakes that would not resume, and the types with work but no handler.
+        """
+        if code and rebuild:
+            raise InvalidValue("A check of the code changes nothing, so it cannot `rebuild`. Make two calls.")
+        if code:
+            return await self.history.check_code()
         return await self._archive.check(rebuild=rebuild)
 
     async def backup(self, path: "Location") -> None:

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 
@@ -69,9 +70,18 @@ def _report_copied(cli: Invocation, copied: Copied, done: str) -> None:
 
 @command()
 @click.option("--rebuild", is_flag=True, help="Rebuild the snapshots and indexes from the log.")
-async def check(cli: Invocation, rebuild: bool) -> int:
-    """Verify the log, and every cache against it. Exits non-zero if anything is wrong."""
+@click.option("--code", is_flag=True, help="Check the application's code against the store instead, before a deploy.")
+async def check(cli: Invocation, rebuild: bool, code: bool) -> int:
+    """Verify the log, and every cache against it. Exits non-zero if anything is wrong.
+
+    With --code, list each row that today's models refuse, each unfinished wake that would not resume, and each type
+    with work but no handler. That changes nothing, and runs no step.
+    """
+    if code and rebuild:
+        raise click.UsageError("Give --code or --rebuild, not both.")
     cli.require_store()
+    if code:
+        return await _check_code(cli)
     async with open_archive(cli.store, read_only=not rebuild) as archive:
         with printing.progress("Checking streams") as progress:
             report = await archive.check(rebuild=rebuild, progress=progress)
@@ -79,6 +89,29 @@ async def check(cli: Invocation, rebuild: bool) -> int:
         printing.json_line({"ok": report.ok, **asdict(report)})
     else:
         _print_check(report, rebuild)
+    return 0 if report.ok else FAILED
+
+
+async def _check_code(cli: Invocation) -> int:
+    from entityrt.runtime import open_history
+
+    async with open_history(cli.store, cli.registry(), cli.settings) as history:
+        with printing.progress("Checking the code") as progress, redirect_stdout(sys.stderr):  # Handlers may print.
+            report = await history.check_code(progress=progress)
+    if cli.json:
+        printing.json_line({"ok": report.ok, **asdict(report)})
+        return 0 if report.ok else FAILED
+    for problem in report.problems:
+        printing.line(Styled("problem ", "red"), problem.text)
+    for name, wakes in report.unpatched.items():
+        printing.line(Styled("patch   ", "yellow"), f"{name!r}: the old branch is needed by {count(wakes, 'wake')}.")
+    if report.unchecked_dbs:
+        printing.line(
+            f"No handler names a Schema for {count(report.unchecked_dbs, 'db')}, so those rows are unchecked."
+        )
+    sizes = f"{count(report.streams, 'stream')} and {count(report.wakes, 'unfinished wake')}"
+    verdict = "all is OK" if report.ok else count(len(report.problems), "problem")
+    printing.line(f"Checked the code against {sizes}: {verdict}.")
     return 0 if report.ok else FAILED
 
 

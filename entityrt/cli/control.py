@@ -4,12 +4,14 @@ import sys
 
 import click
 
+from entityrt.cli import printing
 from entityrt.cli.inputs import confirm
-from entityrt.cli.invocation import Invocation, command
+from entityrt.cli.invocation import FAILED, Invocation, command
 from entityrt.cli.printing import count
 from entityrt.entities.model.urls import canonical
-from entityrt.errors import EntityRTError, RunNotFound
+from entityrt.errors import EntityKilled, EntityRTError, HistoryGone, RunNotFound
 from entityrt.history.lookup import find, subtree
+from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
 from entityrt.state.schemas import DB
 
@@ -46,13 +48,34 @@ async def pause(cli: Invocation, url: str) -> None:
 
 
 @command()
-@click.argument("url")
-async def resume(cli: Invocation, url: str) -> None:
-    """Resume a paused entity."""
-    url = canonical(url)
+@click.argument("url", required=False)
+@click.option("--type", "-t", metavar="TYPE", help="Every held entity of this type, in place of URL.")
+async def resume(cli: Invocation, url: str | None, type: str | None) -> None:
+    """Resume a paused entity, or give a held wake fresh attempts from where it stopped."""
+    url = _url_or_type(url, type)
     async with cli.runtime_for_control(url) as runtime:
-        await runtime.resume(url)
-    cli.report({"url": url, "paused": False}, f"Resumed {url}.")
+        urls = [url] if url else await _held_entities(runtime, type)
+        for each in urls:
+            await runtime.resume(each)
+            cli.report({"url": each, "paused": False}, f"Resumed {each}.")
+    if not urls:
+        printing.note(f"No entity of the type {type!r} is held.")
+
+
+def _url_or_type(url: str | None, type: str | None) -> str | None:
+    if (url is None) == (type is None):
+        raise click.UsageError("Give either URL or --type.")
+    return None if url is None else canonical(url)
+
+
+async def _held_entities(runtime: Runtime, type: str | None) -> list[str]:
+    await _require_type(runtime, type)
+    page = await runtime.history.entities(type=type, status="held", limit=sys.maxsize)
+    return [entity.url for entity in page.entities]
+
+
+async def _require_type(runtime: Runtime, type: str | None) -> None:
+    (await Schemas(runtime.node.store).load()).catalog.require(type or "")
 
 
 @command()
@@ -94,21 +117,47 @@ def _describe_tree(url: str, children: int) -> str:
 
 
 @command()
-@click.argument("url")
+@click.argument("url", required=False)
 @click.argument("run", required=False)
+@click.option("--resume", is_flag=True, help="Go on from where the run failed, and repeat no finished step.")
 @click.option("--all", "every", is_flag=True, help="Every failed run of the entity that has not been retried.")
-async def retry(cli: Invocation, url: str, run: str | None, every: bool) -> None:
-    """Send the message of a failed run again: RUN, or by default the entity's latest.
+@click.option("--type", "-t", metavar="TYPE", help="Every such run of this type, in place of URL.")
+async def retry(cli: Invocation, url: str | None, run: str | None, resume: bool, every: bool, type: str | None) -> int:
+    """Run a failed run again: RUN, or by default the entity's latest.
 
-    It prints the new run's id. `entityrt run URL`, or any process that runs the application, then handles the message.
+    Without --resume its message is sent again, and its finished steps are repeated. The command prints the id to wait
+    on. `entityrt run URL`, or any process that runs the application, then does the work.
     """
     if run and every:
         raise click.UsageError("Give RUN or --all, not both.")
-    url = canonical(url)
+    url, status = _url_or_type(url, type), 0
     async with cli.runtime_for_control(url) as runtime:
-        for failed in await _runs_to_retry(runtime, url, run, every):
-            again = await runtime.retry(url, failed)
-            cli.report({"url": url, "failed": failed, "run": again}, f"Sent the message of {failed} again, as {again}.")
+        if url:
+            runs = [(url, failed) for failed in await _runs_to_retry(runtime, url, run, every)]
+        else:
+            runs = await _failed_runs_of_type(runtime, type)
+        for entity, failed in runs:
+            try:
+                again = await runtime.retry(entity, failed, resume=resume)
+            except (EntityKilled, HistoryGone) as error:
+                if len(runs) == 1:
+                    raise
+                printing.note(f"Skipped run {failed}. {error}")
+                status = FAILED
+                continue
+            sent = f"Sent the message of {failed} again, as {again}."
+            text = f"Run {failed} of {entity} goes on." if again == failed else sent
+            cli.report({"url": entity, "failed": failed, "run": again}, text)
+    return status
+
+
+async def _failed_runs_of_type(runtime: Runtime, type: str | None) -> list[tuple[str, str]]:
+    await _require_type(runtime, type)
+    failures = await runtime.history.failures(type=type, limit=sys.maxsize)
+    runs = [(failed.entity, failed.run) for failed in reversed(failures) if not failed.retried]
+    if not runs:
+        printing.note(f"No failed run of the type {type!r} is left to retry.")
+    return runs
 
 
 async def _runs_to_retry(runtime: Runtime, url: str, run: str | None, every: bool) -> list[str]:

@@ -8,7 +8,7 @@ import click
 from entityrt.cli import printing
 from entityrt.cli.apps import load_auth_hook
 from entityrt.cli.invocation import Invocation, command
-from entityrt.cli.options import DurationType
+from entityrt.cli.options import DurationType, on_failure_option
 from entityrt.limits import MAX_INBOX
 from entityrt.signals import stop_requested
 
@@ -25,13 +25,14 @@ from entityrt.signals import stop_requested
     help="How long running wakes get to finish at exit.",
 )
 @click.option("--until-idle", is_flag=True, help="Stop as soon as nothing is running or due.")
-async def work(cli: Invocation, concurrency: int, grace: float, until_idle: bool) -> None:
+@on_failure_option
+async def work(cli: Invocation, until_idle: bool, **options: object) -> None:
     """Run the application without an HTTP server, until SIGTERM or Ctrl-C.
 
     Running wakes then get a grace period to finish. A second signal stops the process at once. Interrupted wakes
     resume on the next start.
     """
-    runtime = cli.runtime(concurrency=concurrency, grace=grace)
+    runtime = cli.runtime(**options)
     with stop_requested() as stop:
         async with runtime, anyio.create_task_group() as tasks:
 
@@ -85,6 +86,7 @@ async def work(cli: Invocation, concurrency: int, grace: float, until_idle: bool
     show_default=True,
     help="How long running wakes get to finish at exit.",
 )
+@on_failure_option
 def serve(
     cli: Invocation,
     host: str,
@@ -95,14 +97,14 @@ def serve(
     origins: tuple[str, ...],
     tenant_header: str,
     long_poll: float,
-    **limits: float,
+    **options: object,
 ) -> None:
     """Run the application with an HTTP server and the inspector, until SIGTERM or Ctrl-C."""
     from entityrt import server
     from entityrt.server.access import is_loopback
 
     app = server.create_app(
-        cli.runtime(**limits),
+        cli.runtime(**options),
         token=token,
         auth=load_auth_hook(auth) if auth else None,
         hosts=hosts if hosts or is_loopback(host) else None,

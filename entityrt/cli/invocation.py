@@ -93,14 +93,15 @@ class Invocation:
             yield runtime
 
     @asynccontextmanager
-    async def runtime_for_control(self, url: str) -> AsyncIterator["Runtime"]:
+    async def runtime_for_control(self, url: str | None) -> AsyncIterator["Runtime"]:
         """A runtime with no application, for cancelling, pausing or otherwise controlling an existing entity."""
         from entityrt import Registry, Runtime
 
         self.require_store()
         _configure_logs(self.log_level, as_json=self.json)
         async with self.open_for_writing() as store:
-            await find(store, url)
+            if url is not None:
+                await find(store, url)
             async with Runtime(Registry(), store, work=False) as runtime:
                 yield runtime
 

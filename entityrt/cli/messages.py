@@ -112,11 +112,14 @@ async def wait_for_result(runtime: Runtime, url: str, run: str, timeout: float |
 def print_result(cli: Invocation, result: RunResult) -> None:
     if cli.json:
         printing.json_line(result)
+    elif result.status == "held":
+        printing.lines(f"The run of {result.url} is held: {result.error}", style="red", err=True)
+        printing.note("Nothing is lost. After a fix, `entityrt resume URL` lets the held entity go on.")
     elif result.status != "completed":
         how = "was cancelled" if result.status == "cancelled" else result.status
         printing.lines(f"The run of {result.url} {how}: {result.error}", style="red", err=True)
         if result.traceback:
-            printing.note("`entityrt failures` has the traceback, and `entityrt retry` sends the message again.")
+            printing.note("`entityrt failures` has the traceback, and `entityrt retry --resume` goes on from there.")
     elif isinstance(result.response, str):
         printing.lines(_wrapped(result.response) if sys.stdout.isatty() else result.response)
     elif result.response is not None:

@@ -29,6 +29,15 @@ def shared_options() -> list[click.Parameter]:
     ]
 
 
+on_failure_option = click.option(
+    "--on-failure",
+    type=click.Choice(["fail", "hold"]),
+    default="fail",
+    show_default=True,
+    help="With hold, keep a wake that diverges or uses up its attempts until `entityrt resume`.",
+)
+
+
 def take_shared(ctx: click.Context, params: dict[str, Any]) -> dict[str, Any]:
     """Remove the shared options from `params`, and return those that were given.
 

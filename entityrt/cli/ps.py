@@ -16,8 +16,17 @@ from entityrt.limits import RUNAWAY_CHAIN
 from entityrt.log.store import Store
 
 _AGES = ((86400, "d"), (3600, "h"), (60, "m"), (1, "s"))
+_LONGEST_ERROR = 400
 _COLUMNS = ("ENTITY", "STATUS", "BACKLOG", "LAST ACTIVITY", "TOKENS", "NOTES")
-_STYLES = {"idle": "dim", "running": "green", "failed": "red", "killed": "red", "queued": "cyan", "waiting": "cyan"}
+_STYLES = {
+    "idle": "dim",
+    "running": "green",
+    "failed": "red",
+    "held": "red",
+    "killed": "red",
+    "queued": "cyan",
+    "waiting": "cyan",
+}
 
 
 @command()
@@ -55,6 +64,8 @@ async def ps(cli: Invocation, limit: int, after: str | None, **filters: Any) -> 
             f"A runaway is in a chain of {RUNAWAY_CHAIN} wakes or more, with no outside message or timer in it. "
             "`entityrt pause URL` stops it."
         )
+    if any(entity.error for entity in page.entities):
+        printing.note("`entityrt resume URL` tries a held wake again, and `entityrt cancel URL` ends its run.")
     if page.next:
         printing.note(f"There are more. For the next page, add: --after {shlex.quote(page.next)}")
 
@@ -74,6 +85,8 @@ def _row(entity: EntityInfo, branch: str) -> list[Styled]:
 def _notes(entity: EntityInfo) -> Iterator[str]:
     if entity.runaway:
         yield "runaway"
+    if entity.error:
+        yield printing.as_text(str(entity.error), _LONGEST_ERROR)
     yield from (f"asks {printing.as_text(question.prompt, 60)!r}" for question in entity.questions)
     if entity.next_timer:
         yield f"timer {_ago(entity.next_timer)}"

@@ -17,17 +17,18 @@ from entityrt.cli.activity import Display, Notice, TreeActivity, Update
 from entityrt.cli.apps import require_type
 from entityrt.cli.inputs import InputError, ValueArgument, value_argument
 from entityrt.cli.invocation import FAILED, Invocation, command
-from entityrt.cli.messages import print_result, wait_for_result
-from entityrt.cli.options import DurationType
+from entityrt.cli.messages import RunResult, print_result, wait_for_result
+from entityrt.cli.options import DurationType, on_failure_option
 from entityrt.cli.prompts import Prompt, QuestionAsker, can_ask
 from entityrt.entities.model.catalog import Catalog
+from entityrt.entities.model.options import OnFailure
 from entityrt.entities.model.records import InboxItem
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.urls import canonical, type_of
 from entityrt.errors import InvalidValue
 from entityrt.history.events import MergedEvents
 from entityrt.history.lookup import is_in_tree
-from entityrt.history.runs import last_run, unfinished_runs
+from entityrt.history.runs import held_wake_of, last_run, unfinished_runs
 from entityrt.history.schemas import Schemas
 from entityrt.runtime import Runtime
 from entityrt.state.values import plain
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 _STAND_IN_PACE = 0.02
 """Seconds between the stand-in model's words on a terminal, so that a person can follow the run."""
+_HOLD_POLL = 0.2
 _FRAME_SECONDS = 0.04
 _LONGEST_ROW = 2000
 
@@ -118,6 +120,7 @@ def _action_input(action: "Action", value: object) -> Any:
 @_action_options
 @click.option("--timeout", type=DurationType(), help="Stop waiting after this long. The run stays unfinished.")
 @click.option("--quiet", "-q", is_flag=True, help="Print only the response.")
+@on_failure_option
 async def run(
     cli: Invocation,
     url: str,
@@ -126,11 +129,13 @@ async def run(
     action: str | None,
     timeout: float | None,
     quiet: bool,
+    on_failure: OnFailure,
     **ids: str | None,
 ) -> int:
     """Send MESSAGE to the entity at URL, show the work as it happens, and print the response.
 
-    With no MESSAGE, or with the message of a run that is still unfinished, resume that run. Exits non-zero if it fails.
+    With no MESSAGE, or with the message of a run that is still unfinished, resume that run. Exits non-zero if it fails
+    or is held.
     For a flow, URL is /flow/session and MESSAGE is an action's input. At a terminal, it asks you the run's questions.
     """
     url, registry = canonical(url), cli.registry()
@@ -159,16 +164,30 @@ async def run(
         elif item is None:
             runs, is_shown = [await last_run(store, url)], False
             printing.note(f"{url} has no unfinished run. This is how its last one ended.")
-        async with Runtime(registry, store, settings=settings) as runtime:
+        async with Runtime(registry, store, settings=settings, on_failure=on_failure) as runtime:
             if item and not runs:
                 starting = session.start(runtime, item) if session else runtime.send(url, item.payload, type=type)
                 runs = [await starting]
             with _note_if_interrupted():
                 async with _following(runtime, url, since, is_shown=is_shown, asks=can_ask() and not cli.json):
-                    results = [await wait_for_result(runtime, url, run, timeout) for run in runs]
+                    results = [await _result_or_hold(runtime, url, run, timeout) for run in runs]
             for result in results:
                 print_result(cli, result)
     return 0 if all(result.status == "completed" for result in results) else FAILED
+
+
+async def _result_or_hold(runtime: Runtime, url: str, run: str, timeout: float | None) -> RunResult:
+    """Wait until the run ends, or until it cannot go on because a wake is held."""
+    waiting = asyncio.ensure_future(wait_for_result(runtime, url, run, timeout))
+    try:
+        while not (await asyncio.wait([waiting], timeout=_HOLD_POLL))[0]:
+            if held := await held_wake_of(runtime.node.views, url, run):
+                entity, error = held
+                reason = str(error) if entity == url else f"{entity}, which it waits for, is held with {error}"
+                return RunResult(url, run, "held", error=reason, traceback=error.traceback)
+        return waiting.result()
+    finally:
+        waiting.cancel()
 
 
 @contextmanager

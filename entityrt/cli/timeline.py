@@ -217,7 +217,7 @@ class EventFormatter:
             yield TimelineLine(
                 "done", step_name(scope).lstrip("@") + result, "blue", depth_of(scope), place="after its commit"
             )
-        elif kind == "end" and not self._is_filtered:
+        elif kind in ("end", "resume") and not self._is_filtered:
             yield HEADING
 
     def _request(self, logged: TimelineEvent) -> Iterator[tuple[str, str]]:
@@ -279,6 +279,10 @@ class EventFormatter:
             case Timer() as timer if event.cause or event.op == "insert":
                 due = f", due {format_time(time_of(timer.due))}" if timer.due else ""
                 return TimelineLine("timer", f"{summary_of(timer.mail, self._width)}{due}{where}", "cyan")
+            case ActiveWake(held=held) if held:
+                return TimelineLine("held", f"until it is resumed{where}: {held}", "bold red")
+            case ActiveWake(is_resuming=True):
+                return TimelineLine("resumed", logged.stream, "yellow")
             case ActiveWake(waits=waits) if waits:
                 return TimelineLine("park", "", "yellow")
             case CancelRequest(run=run, reason=reason):
@@ -294,6 +298,8 @@ class EventFormatter:
         return None
 
     def _inbox_item(self, logged: TimelineEvent, item: InboxItem) -> TimelineLine | None:
+        if logged.event.op == "update":
+            return None
         sender = logged.event.entity
         if sender is None or not self.shows(sender):
             where = "" if logged.stream == self.source else f" ({logged.stream})"

@@ -38,6 +38,7 @@ from entityrt.state.tables import key_text
 from entityrt.state.views import View
 
 if TYPE_CHECKING:
+    from entityrt.history.replay.code_check import CodeReport
     from entityrt.history.replay.replayer import Replayer
 
 
@@ -275,6 +276,15 @@ class History:
             self._require_code(roots[0])
         replayer = await self._replayer(backtest, inputs=inputs)
         return await replayer.entities(infos, keep=False, progress=progress, **_selection(since, limit))
+
+    async def check_code(self, *, progress: Callable[[int, int | None], None] | None = None) -> "CodeReport":
+        """Check the registry's code against the store, as `Runtime.check(code=True)` does.
+
+        `progress` is called with the streams done and the total.
+        """
+        from entityrt.history.replay.code_check import CodeCheck
+
+        return await CodeCheck(self._store, await self._schemas(), self._settings).run(progress)
 
     async def _event_types(self, source: str, names: Collection[str], *, tree: bool) -> set[str]:
         """Return the given names, plus the event type of each collection that has one of those names."""

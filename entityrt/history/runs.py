@@ -1,11 +1,15 @@
 """Finds runs: those that failed, those that are unfinished, and the one that ended last."""
 
 import heapq
+from collections.abc import Awaitable, Callable, Collection
+
+from pydantic_core import from_json
 
 from entityrt.entities.model.decoding import decode
+from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.loading import events_backwards
-from entityrt.entities.model.records import InboxItem, OpenRun, Outcome, digest
-from entityrt.entities.model.runs import outcome_mark, retry_mark
+from entityrt.entities.model.records import ActiveWake, InboxItem, OpenRun, Outcome, asked, awaited, digest
+from entityrt.entities.model.runs import is_open, outcome_mark, retry_mark
 from entityrt.entities.model.urls import type_of
 from entityrt.errors import RunNotFound
 from entityrt.history.causes import Causes
@@ -69,6 +73,22 @@ async def message_of(store: Store, url: str, view: View, run: str) -> Event | No
     async for event in events_backwards(store, url, view.inserted_at(OpenRun.TYPE, run), [InboxItem.TYPE]):
         if event.key == run and event.data:
             return event
+    return None
+
+
+async def held_wake_of(
+    views: Callable[[Collection[str]], Awaitable[dict[str, View]]], url: str, run: str
+) -> tuple[str, Failure] | None:
+    """Find a held entity that keeps a run from ending: the run's own, or that of a run which it waits for."""
+    waited_for, seen = {(url, run)}, set[tuple[str, str]]()
+    while runs := sorted(waited_for - seen):
+        seen |= waited_for
+        found = await views({entity for entity, _ in runs})
+        for entity, id in runs:
+            view = found[entity]
+            if (active := ActiveWake.get(view)) and active.held and is_open(view, id):
+                return entity, active.held
+            waited_for |= {(from_json(to), key) for rows in (awaited(id), asked(id)) for key, to in view.rows(rows)}
     return None
 
 

@@ -51,6 +51,7 @@ class CancelBody(Body):
 
 class RetryBody(Body):
     run: str
+    resume: bool = Field(False, description="Go on from where it failed, and repeat no finished step.")
 
 
 class DeleteBody(Body):
@@ -136,8 +137,8 @@ async def cancel(request: HttpRequest, url: str, body: CancelBody) -> UrlReply:
 
 @routes.on("POST", "/retry/{url:url}", status=202)
 async def retry(request: HttpRequest, url: str, body: RetryBody) -> RunReply:
-    """Send a failed run's message again."""
-    return RunReply(run=await request.runtime.retry(url, body.run), url=canonical(url))
+    """Send a failed run's message again, or with `resume`, let the run go on."""
+    return RunReply(run=await request.runtime.retry(url, body.run, resume=body.resume), url=canonical(url))
 
 
 @routes.on("POST", "/pause/{url:url}")
@@ -149,7 +150,7 @@ async def pause(request: HttpRequest, url: str) -> UrlReply:
 
 @routes.on("POST", "/resume/{url:url}")
 async def resume(request: HttpRequest, url: str) -> UrlReply:
-    """Let a paused entity go on."""
+    """Let a paused entity go on, or try a held wake again."""
     await request.runtime.resume(url)
     return UrlReply(url=canonical(url))
 

@@ -47,6 +47,7 @@ class _RuntimeCollector(Collector):
             (CounterMetricFamily, "conflicts", "Wakes run again because another writer came first.", now.conflicts),
             (CounterMetricFamily, "retries", "Attempts that failed and are made again.", now.retries),
             (CounterMetricFamily, "failures", "Runs that failed for good.", now.failures),
+            (CounterMetricFamily, "held", "Wakes that were held for an operator.", now.holds),
         ):
             metric = family(f"entityrt_{name}", meaning, labels=["type"])
             for type, count in counts.items():

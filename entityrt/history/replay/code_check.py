@@ -24,7 +24,7 @@ from entityrt.entities.model.resuming import journal_events
 from entityrt.entities.model.sources import db
 from entityrt.entities.model.urls import is_url, type_of
 from entityrt.entities.wake.host import Environment
-from entityrt.errors import HistoryGone, InvalidValue, SchemaMismatch
+from entityrt.errors import HistoryGone, InvalidRow, InvalidValue, SchemaMismatch
 from entityrt.history.archive.checks import CheckProgress, CheckReport, Problem
 from entityrt.history.reader import LogReader, view_at
 from entityrt.history.replay.db_schemas import DbSchemas
@@ -35,10 +35,11 @@ from entityrt.log.store import Store, StreamInfo, all_streams
 from entityrt.state.schemas import DB, refused_rows
 from entityrt.state.views import View
 
-RowCheck = Callable[[str, View], Iterator[str]]
-"""Describes each value in a stream's view that today's code refuses, where a Schema alone cannot tell. A layer above
-adds one to the list `Registry.extensions["row_checks"]`."""
+RowCheck = Callable[[str, View], Iterator[tuple[str, str, InvalidRow]]]
+"""Like `refused_rows`, for values that no Schema describes. A flow adds one to `Registry.extensions["row_checks"]`."""
 
+_FLOWS = "flows:"
+"""How the ids of the dbs of flows begin. Their rows have no models, so only a `RowCheck` can judge them."""
 _LOADS_AT_ONCE = 16
 _STREAMS_AT_ONCE = 256
 """The dry run of a wake that diverges among several tasks waits for two seconds, so many run side by side."""
@@ -112,7 +113,7 @@ class CodeCheck:
         async with self._loading:
             view = await view_at(self._store, stream)
             texts = [*(self._entity_rows if is_url(stream) else self._db_rows)(stream, view)]
-            texts += (text for check in self._row_checks for text in check(stream, view))
+            texts += (str(error) for check in self._row_checks for _, _, error in check(stream, view))
             self._problems += (CodeProblem(stream, None, text) for text in texts)
         if not is_url(stream) or runs.is_dead(view, stream):
             return
@@ -140,7 +141,7 @@ class CodeCheck:
 
     def _db_rows(self, stream: str, view: View) -> Iterator[str]:
         id, created = stream.removeprefix(DB), DbCreated.get(view)
-        if created is None or (self._row_checks and id.startswith("flows:")):
+        if created is None or id.startswith(_FLOWS):
             return
         if (schema := self._db_schemas.schema_of(id, created)) is None:
             self._unchecked_dbs += 1

@@ -16,6 +16,7 @@ from entityrt.entities.model.urls import is_url, url_for
 from entityrt.history.listing import EntityInfo, EntityStatus
 from entityrt.history.results import TypeInfo, WakeInfo, Why
 from entityrt.history.waits import answer_to
+from entityrt.history.wakes import trail
 from entityrt.limits import INSPECTOR_FAILURES, INSPECTOR_MATCHES, INSPECTOR_ROWS, INSPECTOR_SOURCES
 from entityrt.log.store import Store, StreamInfo, all_streams
 from entityrt.server.entities import NamedSpawnBody
@@ -101,6 +102,12 @@ class WakeBody(SourceBody):
     near: Txid | None = None
 
 
+class RunBody(SourceBody):
+    run: str
+    since: Txid
+    """The offset of the run's message."""
+
+
 class ReplayWakesBody(SourceBody):
     wake: str | None = None
 
@@ -178,6 +185,18 @@ async def find_answer(request: HttpRequest, body: QuestionBody) -> dict[str, Any
         answer, event = found
         return {"value": answer.value, "by": answer.by, "time": event.time}
     return None
+
+
+@routes.on("POST", "/finished-steps", documented=False)
+async def finished_steps(request: HttpRequest, body: RunBody) -> list[str]:
+    """The steps that a failed run would repeat if it started from the top."""
+    steps = {
+        (step.path, step.started): trail(step.path)
+        async for wake in request.runtime.history.wakes(body.source, start=body.since or None)
+        for step in (wake.steps if wake.run == body.run else ())
+        if step.status == "completed" and not step.name.startswith("@")
+    }
+    return list(steps.values())
 
 
 @routes.on("POST", "/types", documented=False)

@@ -122,7 +122,7 @@ async def entity_lane(store: Store, url: str, head: int, limit: int) -> tuple[La
     causes, waiting = await _causes(store, url, head, {trace.id for trace in found})
     for trace in found:
         lane.wakes.append(_bar(trace, causes.get(trace.id)))
-        for entry, event in trace.commits:
+        for entry, event in trace.own_commits:
             neighbours.update(effect.stream for effect in entry.effects)
             neighbours.update(stream for stream, _ in reads_of(url, entry.looks))
             if any(effect.stream == OWN and not effect.type.startswith(RESERVED) for effect in entry.effects):
@@ -193,9 +193,9 @@ def _label(item: InboxItem) -> str:
 
 
 def _bar(trace: Trace, cause: WakeCause | None) -> WakeBar:
-    first, began = trace.first, trace.commits[0].entry.began
+    first, began = trace.first, trace.own_commits[0].entry.began
     start = CommitTime(first.txid, first.time if began is None else min(began, first.time))
-    failures = sum(entry.kind == "failure" for entry, _ in trace.commits)
+    failures = sum(entry.kind == "failure" for entry, _ in trace.own_commits)
     return WakeBar(trace.id, trace.status, cause, start, CommitTime.of(trace.last), first.offset, failures)
 
 

@@ -8,7 +8,7 @@ import { isDb, isWithin, lineage, parentOf } from "../core/sources.js";
 import { activityOf } from "../core/activity.js";
 import { collections } from "./collections.js";
 import { cancelDialog, killDialog, open, order, sendDialog } from "./dialogs.js";
-import { failureList, failuresUnder } from "./failures.js";
+import { failureList, failuresUnder, heldDialog } from "./failures.js";
 import { icon, iconButton } from "./icons.js";
 import { answered, badge, empty, name, sourceLink } from "./labels.js";
 import { output } from "./output.js";
@@ -63,11 +63,12 @@ function title(source, entity) {
   );
 }
 
-function commands({ url, status, args }) {
+function commands({ url, status, args, error }) {
   const item = (label, onclick) => h("button", { popovertarget: "more", popovertargetaction: "hide", onclick }, label);
   const isAlive = status !== "killed";
   return h(
     ".commands",
+    error && h("button", { onclick: () => heldDialog(url, error) }, icon("failure"), "Held: resume…"),
     h("button", { "data-key": "r", onclick: () => replayDialog(url) }, icon("replay"), "Replay"),
     isAlive && h("button.primary", { "data-key": "s", onclick: () => sendDialog(url) }, icon("send"), "Send"),
     iconButton("more", "More", { popovertarget: "more" }),
@@ -76,7 +77,7 @@ function commands({ url, status, args }) {
       { id: "more", popover: "auto" },
       item("Show args", () => open({ title: "Args", body: value(args) })),
       isAlive && [
-        status === "paused"
+        status === "paused" || status === "held"
           ? item("Resume", () => order("resume", url, {}, `Resumed ${url}`))
           : item("Pause", () => order("pause", url, {}, `Paused ${url}`)),
         item("Cancel open runs…", () => cancelDialog(url)),
