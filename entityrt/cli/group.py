@@ -39,6 +39,7 @@ SECTIONS = {
         "state": CommandEntry("reports", "Show collections, now or at an earlier point."),
         "diff": CommandEntry("reports", "Show what changed between two points."),
         "why": CommandEntry("reports", "Trace each write to a row back to the external message that caused it."),
+        "affected": CommandEntry("affected", "Trace one write forward, to the wakes that it reached."),
         "replay": CommandEntry("replay", "Run recorded wakes with the current code, and compare the results."),
         "failures": CommandEntry("reports", "List runs that failed permanently."),
     },

@@ -78,9 +78,9 @@ class _StreamCache:
 class LogReader:
     """Reads views and events. It caches views, so asking for many offsets of a stream reads the stream about once."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, streams: int = _CACHED_STREAMS) -> None:
         self.store = store
-        self._streams: BoundedCache[str, _StreamCache] = BoundedCache(_CACHED_STREAMS)
+        self._streams: BoundedCache[str, _StreamCache] = BoundedCache(streams)
 
     async def view(self, stream: str, offset: int) -> View:
         """Return the stream's view just after an offset. Raises `HistoryGone`."""

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from entityrt.entities.model.sources import db, entity
+from entityrt.history.affected.reports import Affected
 from entityrt.history.listing import EntityInfo, EntityPage, EntityStatus
 from entityrt.history.lookup import find, offset_of
 from entityrt.history.replay.reports import ReplayReport
@@ -46,6 +47,14 @@ class WhyQuery(BaseModel):
     collection: str
     key: str
     limit: PageSize = 100
+
+
+class AffectedQuery(BaseModel):
+    collection: str
+    key: str
+    at: str | None = Field(
+        None, description="The write's offset, or a time in ISO 8601. The default is the last write."
+    )
 
 
 class FailuresQuery(BaseModel):
@@ -119,6 +128,18 @@ async def explain_db_row(request: HttpRequest, id: str, query: WhyQuery) -> Why:
 async def explain_entity_row(request: HttpRequest, url: str, query: WhyQuery) -> Why:
     """The writes to an entity's row, each traced back to its outside message."""
     return await request.runtime.history.why(entity(url), **query.model_dump())
+
+
+@routes.on("GET", "/affected/db/{id:path}")
+async def trace_db_row(request: HttpRequest, id: str, query: AffectedQuery) -> Affected:
+    """The wakes that read one write to a db's row, and all that those influenced."""
+    return await request.runtime.history.affected(db(id), **query.model_dump())
+
+
+@routes.on("GET", "/affected/entity/{url:url}")
+async def trace_entity_row(request: HttpRequest, url: str, query: AffectedQuery) -> Affected:
+    """The wakes that read one write to an entity's row, and all that those influenced."""
+    return await request.runtime.history.affected(entity(url), **query.model_dump())
 
 
 @routes.on("GET", "/failures")

@@ -36,7 +36,7 @@ StreamOffset = tuple[str, int]
 def views_of(trace: Trace) -> dict[int, list[StreamOffset]]:
     """By the txid of each commit, the views that its scope had since the scope's commit before."""
     views: dict[int, list[StreamOffset]] = {}
-    held: dict[str, dict[str, int]] = {HANDLER: {trace.url: trace.first.offset - 1}}
+    held: dict[str, dict[str, int]] = {HANDLER: {trace.url: trace.commits[0].event.offset - 1}}
     for entry, event in trace.commits:
         if entry.kind != "emit":
             before, moves = held.setdefault(entry.scope, {}), reads_of(trace.url, entry.looks)

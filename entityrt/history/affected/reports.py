@@ -6,11 +6,22 @@ from datetime import datetime
 from typing import Any, Literal
 
 from entityrt.entities.model.failures import Failure
+from entityrt.history.conversations import MODEL_STEP, without_call_id
+from entityrt.history.diffs import brief
 from entityrt.history.results import StepInfo, WakeStatus
 from entityrt.log.events import Operation
 
-Via = Literal["row", "message", "spawn", "response", "timer", "subscription", "cancel", "unknown"]
+Via = Literal["row", "message", "spawn", "response", "timer", "subscription", "cancel", "retry", "unknown"]
 """What carried the influence to a wake. It is "unknown" if the history that would tell was pruned or deleted."""
+
+_VERBS = {
+    "message": "sent to",
+    "spawn": "spawned",
+    "timer": "set a timer for",
+    "subscription": "subscribed to",
+    "reply": "replied",
+    "cancel": "cancelled a run of",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +76,28 @@ class AffectedWake:
     steps: list[StepInfo] = field(default_factory=list)
     """Its steps, without the waits."""
 
+    def actions(self, width: int) -> Iterator[tuple[str, str]]:
+        """Describe what the wake did, each action as a verb and the rest, with values cut to `width`."""
+        for step in self.steps:
+            result = f"failed: {step.error}" if step.error else f"→ {brief(step.result, width)}"
+            ending = "" if step.name == MODEL_STEP and not step.error else f" {result}"
+            yield "took step", without_call_id(step.name) + (ending if step.ended else " (unfinished)")
+        for row in self.writes:
+            name = f"{row.collection} {row.key!r}" + ("" if row.source == self.entity else f" in {row.source}")
+            yield ("deleted", name) if row.value is None else ("wrote", f"{name}: {brief(row.value, width)}")
+        for item in self.sent:
+            subject = " ".join(filter(None, [item.kind != "reply" and item.to, item.type and repr(item.type)]))
+            yield (
+                _VERBS[item.kind],
+                ": ".join(filter(None, [subject, item.value is not None and brief(item.value, width)])),
+            )
+        if self.error:
+            yield "was cancelled" if self.status == "cancelled" else "failed", str(self.error)
+        elif self.response is not None:
+            yield "answered", brief(self.response, width)
+        if self.status == "unfinished":
+            yield "has not ended", ""
+
 
 @dataclass(frozen=True, slots=True)
 class Affected:
@@ -77,13 +110,22 @@ class Affected:
     notes: list[str]
     """What made the answer less exact, such as missing code or pruned history."""
 
-    def tree(self) -> Iterator[tuple[AffectedWake, list[AffectedWake]]]:
-        """Yield each wake with those that it influenced, depth first. It uses no recursion, as chains can be long."""
+    @property
+    def summary(self) -> str:
+        if not self.wakes:
+            return "No wake has read this write."
+        possible, entities = sum(wake.possible for wake in self.wakes), len({wake.entity for wake in self.wakes})
+        wakes = "1 wake" if len(self.wakes) == 1 else f"{len(self.wakes):,} wakes"
+        where = "1 entity" if entities == 1 else f"{entities:,} entities"
+        return f"It reached {wakes} of {where}" + (f", {possible:,} of them only possibly." if possible else ".")
+
+    def tree(self) -> Iterator[tuple[AffectedWake, int, bool]]:
+        """Yield the wakes depth first, each with its depth from 0 and whether it is the last of its siblings."""
         children: dict[int | None, list[int]] = {}
         for index, wake in enumerate(self.wakes):
             children.setdefault(wake.parent, []).append(index)
-        stack = children.get(None, [])[::-1]
+        stack = [(index, 0) for index in reversed(children.get(None, []))]  # A chain can be too long for recursion.
         while stack:
-            below = children.get(index := stack.pop(), [])
-            yield self.wakes[index], [self.wakes[child] for child in below]
-            stack += reversed(below)
+            index, depth = stack.pop()
+            yield self.wakes[index], depth, index == children[self.wakes[index].parent][-1]
+            stack += ((child, depth + 1) for child in reversed(children.get(index, [])))

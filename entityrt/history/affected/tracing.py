@@ -55,6 +55,9 @@ from entityrt.state.transactions import RowId
 
 _ROW_OPS = ("insert", "update", "delete")
 _NAMES_LISTED = 5
+_PAYLOAD_WIDTH = 40
+_CACHED_STREAMS = 2048
+"""Entities take turns in the log, and one whose views have left the cache is loaded again for its next wake."""
 
 
 class _Path(NamedTuple):
@@ -71,6 +74,8 @@ class _RecordedWake:
 
     trace: Trace
     views: dict[int, list[StreamOffset]]
+    inherited: list[str]
+    """The ids of the other wakes whose entries its journal holds."""
     reads: WakeReads | None = None
     """None until a view with a marked version makes a replay necessary."""
 
@@ -81,7 +86,7 @@ class ForwardTrace:
     def __init__(self, store: Store, schemas: Schemas, settings: Mapping[str, Any]) -> None:
         self._store = store
         self._schemas = schemas
-        self._reader = LogReader(store)
+        self._reader = LogReader(store, _CACHED_STREAMS)
         self._finder = ReadFinder(self._reader, schemas, settings)
         self._numbers = WakeNumbers(store)
         self._streams: dict[str, StreamInfo] = {}
@@ -148,7 +153,8 @@ class ForwardTrace:
             trace = await anext(self._traces[url], None)
             if trace is None:
                 raise HistoryGone(f"{url} was pruned or deleted while the write was being traced. Ask again.")
-            self._recorded[url] = _RecordedWake(trace, views_of(trace))
+            inherited = dict.fromkeys(event.key for _, event in trace.commits if event.key != trace.id)
+            self._recorded[url] = _RecordedWake(trace, views_of(trace), [*inherited])
         return self._recorded[url]
 
     # Following one commit
@@ -185,6 +191,9 @@ class ForwardTrace:
             self._reach(cause, first, _Path(Influence(None, True), "unknown", "its record was pruned or deleted"))
         elif event:
             recorded = await self._recorded_wake(url, event)
+            # A wake that goes on in the place of a failed one begins with that wake's journal.
+            for failed in (Cause(url, id) for id in recorded.inherited if Cause(url, id) in self._positions):
+                self._reach(cause, first, _Path(self._influence_of(failed), "retry", "went on from a failed wake"))
             if not self._is_certain(cause):
                 async for path in self._paths_by_rows(cause, recorded, commit):
                     self._reach(cause, first, path)
@@ -192,7 +201,7 @@ class ForwardTrace:
                 await self._describe(self._wakes[self._positions[cause]], recorded.trace)
         if cause not in self._positions:
             return None
-        influence = Influence(self._positions[cause], not self._is_certain(cause))
+        influence = self._influence_of(cause)
         self._follow_lost_writes(url, own, commit, influence)
         return influence
 
@@ -210,6 +219,9 @@ class ForwardTrace:
 
     def _is_certain(self, cause: Cause) -> bool:
         return cause in self._positions and not self._wakes[self._positions[cause]].possible
+
+    def _influence_of(self, cause: Cause) -> Influence:
+        return Influence(self._positions[cause], not self._is_certain(cause))
 
     def _reach(self, cause: Cause, event: Event, path: _Path | None) -> None:
         """Add a wake, or make a possible one certain."""
@@ -304,7 +316,7 @@ class ForwardTrace:
         is_spawn &= item.sender == parent_of(url)
         if influence:
             via: Via = "response" if item.outcome else "spawn" if is_spawn or item.kind == "spawned" else "message"
-            return _Path(influence, via, summary_of(item))
+            return _Path(influence, via, summary_of(item, _PAYLOAD_WIDTH))
         paths = [self._items.get(Cause(url, item.retries))] if item.retries else []
         if item.interest and item.span and (writes := self._marked_writes.get(item.sender or "")):
             start, end = (bisect_right(writes, at, key=lambda each: each.event.offset) for at in item.span)
@@ -314,9 +326,9 @@ class ForwardTrace:
                 paths.append(_Path(change.influence, "subscription", reason))
         if item.kind in ("changed", "timed_out"):
             if subscriber := self._standing.get(RowId(url, Subscription.TYPE, item.sender or "")):
-                paths.append(_Path(subscriber, "subscription", summary_of(item)))
+                paths.append(_Path(subscriber, "subscription", summary_of(item, _PAYLOAD_WIDTH)))
         elif setter := self._standing.get(RowId(url, Timer.TYPE, item.schedule or key)):
-            paths.append(_Path(setter, "timer", summary_of(item)))
+            paths.append(_Path(setter, "timer", summary_of(item, _PAYLOAD_WIDTH)))
         return min(filter(None, paths), key=lambda path: path.influence.possible, default=None)
 
     def _follow_lost_writes(

@@ -34,6 +34,7 @@ routes = Routes("inspector", "operators", prefix="/inspector/api")
 
 _RECENT = 12
 _WRITES = 100
+_VALUE_WIDTH = 200
 _QUESTIONS = 100
 
 Txid = Annotated[int, Field(ge=0, lt=2**63)]
@@ -95,6 +96,12 @@ class WhyBody(SourceBody):
 
 class QuestionBody(SourceBody):
     id: str
+
+
+class AffectedBody(SourceBody):
+    collection: str
+    key: str
+    offset: Txid
 
 
 class WakeBody(SourceBody):
@@ -235,6 +242,17 @@ async def describe_wake(request: HttpRequest, body: WakeBody) -> WakeInfo:
 @routes.on("POST", "/why", documented=False)
 async def explain(request: HttpRequest, body: WhyBody) -> Why | None:
     return await row_writes(request.runtime, body.source, body.collection, body.key, body.at, body.scale * _WRITES)
+
+
+@routes.on("POST", "/affected", documented=False)
+async def trace_forward(request: HttpRequest, body: AffectedBody) -> dict[str, Any]:
+    found = await request.runtime.history.affected(body.source, body.collection, body.key, at=body.offset)
+    wakes = [
+        {name: getattr(wake, name) for name in ("entity", "wake", "number", "reason", "possible")}
+        | {"depth": depth, "actions": list(wake.actions(_VALUE_WIDTH))}
+        for wake, depth, _ in found.tree()
+    ]
+    return {"summary": found.summary, "notes": found.notes, "wakes": wakes}
 
 
 @routes.on("POST", "/replay", documented=False)

@@ -8,6 +8,7 @@ import { memoized, reactive } from "../core/frames.js";
 import { adjust, place, visit } from "../core/place.js";
 import { isWithin, lineage } from "../core/sources.js";
 import { isChosen, wakePlace } from "../core/activity.js";
+import { affectedWakes, highlightNotice } from "./affected.js";
 import { iconButton } from "./icons.js";
 import { card, mark, sourceLink } from "./labels.js";
 import { leftOut } from "./more.js";
@@ -42,7 +43,7 @@ export function timeline(activity) {
       h(
         ".plot",
         { style: `width: ${axis.width}px` },
-        plot(lanes, axis, place.entity, place.wake),
+        plot(lanes, axis, affectedWakes(), place.entity, place.wake),
         cursor !== null && h(".future", { style: `left: ${cursor}px` }),
       ),
     ),
@@ -63,6 +64,7 @@ function tools({ lanes, wakes, until, hiddenBelow, hiddenNeighbours }) {
     iconButton(name, label, { "data-key": key, disabled: !wake, onclick: () => choose(wake.entity, wake) });
   const earlier = Math.max(...lanes.map((lane) => lane.earlier ?? 0));
   return [
+    highlightNotice(),
     hidden > 0 && leftOut("lanes", `${count(hidden, "more lane")} not shown`, "Open them from the tree."),
     earlier > 0 && h("button.chip", { onclick: () => visit({ until: earlier, around: null, at: null }) }, "Earlier"),
     until !== null && h("button.chip", { onclick: () => visit({ until: null, around: null, at: null }) }, "Latest"),
@@ -75,7 +77,7 @@ function tools({ lanes, wakes, until, hiddenBelow, hiddenNeighbours }) {
   ];
 }
 
-const plot = memoized((lanes, axis) => {
+const plot = memoized((lanes, axis, affected) => {
   const rows = new Map(lanes.map((lane, index) => [lane.source, HEADER + (index + 0.5) * LANE]));
   const height = HEADER + lanes.length * LANE;
   const each = (part, draw) => lanes.map((lane) => lane[part].map((item) => draw(item, lane.source, rows, axis)));
@@ -91,13 +93,13 @@ const plot = memoized((lanes, axis) => {
       each("wakes", arrow),
     ),
     h(".ticks", axis.ticks.map(tick)),
-    each("wakes", bar),
+    each("wakes", (...drawn) => bar(...drawn, affected)),
     each("changes", diamond),
     each("waits", ring),
   );
 });
 
-function bar(wake, entity, rows, axis) {
+function bar(wake, entity, rows, axis, affected) {
   const [start, end] = axis.span(wake);
   const label = wake.cause?.label || "wake";
   const took = wake.status === "completed" ? `in ${duration(wake.end.time - wake.start.time)}` : "";
@@ -108,6 +110,7 @@ function bar(wake, entity, rows, axis) {
       style: `left: ${start}px; width: ${end - start}px; top: ${rows.get(entity)}px`,
       title: `${label}\n${wake.status} ${took}`,
       "data-status": wake.status === "completed" && wake.failures ? "retrying" : wake.status,
+      "data-affected": affected && (affected.get(`${entity} ${wake.id}`) ?? "no"),
       "aria-pressed": isChosen(entity, wake.id),
       disabled: wake.status === "queued",
       tabindex: -1,

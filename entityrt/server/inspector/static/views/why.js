@@ -5,6 +5,7 @@ import { count, preview } from "../core/format.js";
 import { linkHere, place, scaleOf } from "../core/place.js";
 import { query } from "../core/queries.js";
 import { wakePlace } from "../core/activity.js";
+import { reachOf } from "./affected.js";
 import { answered, badge, empty, name, time } from "./labels.js";
 import { leftOut } from "./more.js";
 import { fieldChanges, value } from "./values.js";
@@ -22,24 +23,25 @@ export function why({ source, at }) {
   return answered(writes, (found) => history(found, at));
 }
 
-const history = ({ collection, key, writes, earlier, history_begins: begins }, at) =>
+const history = ({ source, collection, key, writes, earlier, history_begins: begins }, at) =>
   h(
     "article.why",
     { key: `${collection} ${key}` },
     h("header", h("h3", collection), h("code", key), h("small.muted", count(writes.length + earlier, "write"))),
     at !== null && h("p.left-out", "Any writes after the slider are not shown."),
-    writes.toReversed().map(write),
+    writes.toReversed().map((each, index) => write(each, index, reachOf(source, collection, key, each.offset))),
     earlier > 0 && leftOut("why", `${count(earlier, "older write")} not shown`, "Move the slider back to see them."),
     begins !== null && h("p.muted", `History before offset ${begins} was pruned.`),
   );
 
-const write = ({ offset, time: when, operation, value: row, fields, step, chain, origin }, index) =>
+const write = ({ offset, time: when, operation, value: row, fields, step, chain, origin }, index, reach) =>
   h(
     "section",
     { key: offset },
     h("header", badge(operation), step && h("code.muted", step), time(when)),
     operation === "insert" ? value(row) : operation === "update" && fieldChanges(fields),
     operation === "update" && h("details.whole", h("summary.muted", "The whole row"), value(row)),
+    reach,
     h(
       "details",
       { open: index === 0 },
