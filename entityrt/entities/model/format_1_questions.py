@@ -60,7 +60,7 @@ async def missing_in(store: Streams, url: str, view: View) -> list[MissingQuesti
         return []
     began, types = view.inserted_at(ActiveWake.TYPE, ONLY), [Entry.TYPE, _AGENT_QUESTION]
     events = [event async for page in pages(store, url, began, until=view.offset, types=types) for event in page]
-    journal = Journal.of(active.wake, events)
+    journal = Journal.of([event for event in events if event.key == active.wake])
     starts = [start for scope in journal.scopes.values() for start in scope.starts if start.step not in journal.results]
     tool_calls: list[Any] = [event.value for event in events if event.type == _AGENT_QUESTION]
     answers = Counter(answer.name for answer in Answer.all(view).values())
