@@ -251,7 +251,9 @@ class History:
         if wake is not None:
             return await replayer.wake(info, await find_wake(self._store, info, wake))
         infos = await subtree(self._store, info) if tree else [info]
-        return await replayer.entities(infos, keep=True, progress=progress, **_selection(since, limit))
+        return await replayer.entities(
+            infos, keep=True, progress=progress, **_selection(since, limit, self._clock.now())
+        )
 
     async def replay_all(
         self,
@@ -275,7 +277,9 @@ class History:
         if roots and self._types.keys().isdisjoint(roots):
             self._require_code(roots[0])
         replayer = await self._replayer(backtest, inputs=inputs)
-        return await replayer.entities(infos, keep=False, progress=progress, **_selection(since, limit))
+        return await replayer.entities(
+            infos, keep=False, progress=progress, **_selection(since, limit, self._clock.now())
+        )
 
     async def check_code(self, *, progress: Callable[[int, int | None], None] | None = None) -> "CodeReport":
         """Check the registry's code against the store, as `Runtime.check(code=True)` does.
@@ -313,7 +317,7 @@ class History:
         return await Schemas(self._store, self._registry).load()
 
 
-def _selection(since: Since | None, limit: int | None) -> dict[str, Any]:
+def _selection(since: Since | None, limit: int | None, now: float) -> dict[str, Any]:
     if limit is not None:
         require_count(limit, "limit")
-    return {"since": time_since(since), "limit": limit}
+    return {"since": time_since(since, now), "limit": limit}

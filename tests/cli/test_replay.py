@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from entityrt.agents import ask
 from registry import registry as starter
 from tests.history import shop
 
@@ -112,3 +113,9 @@ def test_the_log_shows_what_is_new_in_each_request_and_in_full_all_of_it(entityr
     assert (brief.count("instructions You are the pro side"), full.count("instructions You are the pro side")) == (1, 9)
     assert "user Topic: Tabs" in brief
     assert "\x1b" not in brief + full
+
+
+def test_a_changed_prompt_is_a_diff_unless_inputs_are_ignored(entityrt, debated, monkeypatch):
+    monkeypatch.setattr("registry.debate.ask", lambda ctx, prompt, instructions: ask(ctx, prompt, instructions="Rule."))
+    assert '+ instructions: "Rule."' in entityrt("replay", "/debate/tabs", status=1).stdout
+    assert UNCHECKED in entityrt("replay", "/debate/tabs", "--ignore-inputs").stdout

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from typing import Any, TypedDict
 
-from entityrt.clock import Duration, SystemClock, seconds
+from entityrt.clock import Duration, seconds
 from entityrt.entities.model.options import require_count
 from entityrt.errors import InvalidValue
 from entityrt.history.conversations import without_call_id
@@ -20,10 +20,10 @@ Since = datetime | Duration
 """A time, which is in UTC unless it has a zone, or an age."""
 
 
-def time_since(since: Since | None) -> float:
+def time_since(since: Since | None, now: float) -> float:
     if isinstance(since, datetime):
         return since.replace(tzinfo=since.tzinfo or UTC).timestamp()
-    return -math.inf if since is None else SystemClock().now() - seconds(since, "since")
+    return -math.inf if since is None else now - seconds(since, "since")
 
 
 class BacktestOptions(TypedDict, total=False):
