@@ -443,3 +443,25 @@ async def test_an_argument_in_a_debate_is_traced_to_the_ruling_with_no_doubt(loc
         ("/debate/tabs", 7, False),
     ]
     assert (found.wakes[-1].response, [step.name for step in found.wakes[-1].steps]) == (ruling, ["model"])
+
+
+async def test_a_resumed_run_goes_on_from_what_its_failed_wake_had_read(start):
+    outage = [ConnectionError("The mail server is down.")] * 2
+
+    def mail():
+        if outage:
+            raise outage.pop()
+
+    async def sender(ctx):
+        claim = (await claims_of(ctx)).get("c7")
+        await ctx.step("mail", mail)
+        ctx.send("/idle/i", claim)
+
+    async with start(sender=sender) as runtime:
+        wrong = await write(runtime)
+        with pytest.raises(RunFailed) as failed:
+            await runtime.call("/sender/s", None)
+        await write(runtime, {"key": "c7"})
+        await runtime.response("/sender/s", await runtime.retry("/sender/s", failed.value.run, resume=True))
+        await runtime.idle()
+        assert await reached(runtime.history, wrong) == ["/sender/s 1 row", "/sender/s 2 retry", "/idle/i 1 message"]
