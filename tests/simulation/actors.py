@@ -310,6 +310,17 @@ class Performer:
         await self.ctx.step(branch, body, op["id"])
         await self.mark(op)
 
+    async def outage(self, op):
+        """A step that fails its run, and succeeds once the operator has resumed that."""
+
+        async def body(id):
+            self.outside.body_runs(self.ctx.entity_url, id, self.last_mark, self.ctx.idempotency_key)
+            if self.outside.is_down(id):
+                raise Fatal(f"outage at {id}")
+            self.ctx.state.marks.upsert({"key": id})
+
+        await self.ctx.step("outage", body, op["id"])
+
     async def agent(self, op):
         from tests.simulation import agent
 

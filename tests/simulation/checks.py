@@ -68,9 +68,13 @@ class Audit:
         self.marks = {event.key: event for _, event in events if event.type == MARK}
         self.mark_counts = Counter(event.key for _, event in events if event.type == MARK)
         self.outcomes = {}
+        self.resumed = {}
+        """The earlier outcomes of the runs that were opened again."""
         for _, event in events:
             if event.type == Outcome.TYPE:
                 self.outcomes.setdefault(event.key, []).append(event)
+            elif event.type == OpenRun.TYPE and event.op == "insert" and event.key in self.outcomes:
+                self.resumed[event.key] = self.outcomes.pop(event.key)
         self.deliveries = [
             Delivery(url, event.key, mail["payload"], mail.get("parent_run"), self.outcomes.get(event.key, []))
             for url, event in events
@@ -88,6 +92,7 @@ class Audit:
         yield from self.senders_keep_their_order()
         yield from self.ids_are_unique()
         yield from self.the_killed_do_nothing()
+        yield from self.a_patch_takes_one_branch()
         for delivery in self.deliveries:
             yield from self.a_run_ends_once_and_for_a_reason(delivery)
             if delivery.status == "completed" and not delivery.joined:
@@ -149,7 +154,7 @@ class Audit:
         orders = [[op["message"]["id"] for op in ops if op["op"] in ("send", "errand")] for ops in sequences]
         for order in (*orders, *self.notes.orders):
             reached = {}
-            for id in (id for id in order if id in self.marks):
+            for id in (id for id in order if id in self.marks and self.by_id[id].run not in self.resumed):
                 url, offset = self.by_id[id].url, self.marks[id].offset
                 if offset < reached.get(url, 0):
                     yield f"{id} overtook an earlier message to {url}"
@@ -160,6 +165,11 @@ class Audit:
         for id, mark in self.marks.items():
             if "uuid" in mark.data and (other := users.setdefault(mark.value["uuid"], id)) != id:
                 yield f"{id} shares an id with {other}"
+
+    def a_patch_takes_one_branch(self):
+        for id in (op["id"] for op in self.ops if op["op"] == "patch"):
+            if f"old {id}" in self.marks and f"new {id}" in self.marks:
+                yield f"both the old and the new step of patch {id} took effect"
 
     def the_killed_do_nothing(self):
         for url, events in self.log.items():
@@ -222,6 +232,8 @@ class Audit:
         for delivery in self.deliveries:
             steps = [op for op in walk(delivery.message["ops"]) if op["op"] == "step"]
             is_plain = not any("branches" in op for op in walk(delivery.message["ops"]))
+            if delivery.run in self.resumed:
+                continue
             if delivery.status == "completed" and (is_plain or not any(op["failures"] for op in steps)):
                 for op in steps:
                     runs = self.notes.bodies[op["id"]]

@@ -32,6 +32,7 @@ class Node:
         """The version of the code that its next process runs."""
         self.runtime = None
         self.store = None
+        self.outside = None
         self._leave = asyncio.Event()
 
     async def run(self):
@@ -48,6 +49,7 @@ class Node:
 
     async def _live(self):
         cluster, random = self._cluster, self._cluster.random
+        self.outside = cluster.outside(self.store, self.version)
         runtime = Runtime(
             registry,
             self.store,
@@ -56,7 +58,8 @@ class Node:
             idle_timeout=random.choice([0.01, 30]),
             grace=random.choice([0, 0.02, 3]),
             lease=cluster.lease,
-            settings={"outside": cluster.outside(self.store, self.version)},
+            on_failure=cluster.on_failure,
+            settings={"outside": self.outside},
             clock=self.clock,
             random=Random(random.random()),
         )
@@ -74,6 +77,12 @@ class Node:
     def leave(self):
         self._leave.set()
 
+    async def deploy(self, version):
+        self.version = version
+        while self.outside.version != version:
+            self.leave()
+            await asyncio.sleep(0.05)
+
 
 class _Killed(BaseException):
     """Leaves a runtime with no grace."""
@@ -87,6 +96,7 @@ class Cluster:
         self.lease = random.choice([1.0, 2.0])
         self.nodes = [Node(self) for _ in range(random.randint(1, 3))]
         self.faults = [] if random.random() < 0.15 else random.sample(FAULTS, random.randint(1, 4))
+        self.on_failure = "fail"
         self.is_over = False
 
     async def runtime(self):

@@ -28,7 +28,8 @@ class Disk:
         self._db = self._connect()
         self.log = {}
         """Every event that was ever durable, by stream, with those that have been erased or pruned since."""
-        self.on_event = lambda stream, event: None
+        self.listeners = []
+        """Each is called with every new event and its stream."""
         self._position = 0
 
     async def open(self):
@@ -60,7 +61,8 @@ class Disk:
         )
         for self._position, stream, *fields in rows.fetchall():
             self.log.setdefault(stream, []).append(event := Event(*fields))
-            self.on_event(stream, event)
+            for listener in self.listeners:
+                listener(stream, event)
         self.written.notify()
 
     def since_erasure(self, stream):

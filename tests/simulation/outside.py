@@ -31,6 +31,8 @@ class Notes:
     """What the first execution of a wake saw at some point, which every other must see too."""
     users: dict[object, str] = field(default_factory=dict)
     """Who was given each uuid and idempotency key."""
+    repaired: set[str] = field(default_factory=set)
+    """The outages that are over."""
     jammed: dict[str, str | None] = field(default_factory=dict)
     """For each order of the shop, the run in which its packing fails. With None, that is the first run to try."""
 
@@ -82,6 +84,10 @@ class Outside:
     def delay(self):
         """How long something outside takes, which differs each time that it is asked."""
         return self._disk.random.choice([0, 0.001, 0.01, 0.05])
+
+    def is_down(self, outage):
+        """An outage lasts until its run has failed. There is none where the operator might remove that run."""
+        return outage not in self._notes.repaired and not self._notes.orders_given
 
     def is_jammed(self, order, run):
         self._notes.jammed[order] = self._notes.jammed[order] or run

@@ -42,8 +42,9 @@ WEIGHTS = {
     "give_up": 1,
     "agent": 4,
     "patch": 3,
+    "outage": 2,
 }
-SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.01, "patch": 0.3, "rollout": 0.3}
+SHARE_OF_SEEDS = dict.fromkeys(WEIGHTS, 0.5) | {"agent": 0.01, "outage": 0.3, "patch": 0.3, "rollout": 0.3}
 SHARE_OF_SEEDS |= {"operator": 0.2, "shop": 0.06, "chat": 0.05}
 """The features that a seed may have: operations, and other kinds of work. Those that cost much are rare."""
 _NESTING = {
@@ -73,6 +74,8 @@ class Place(NamedTuple):
     in_step: bool = False
     in_branch: bool = False
     may_fail: bool = True
+    is_request: bool = False
+    """Whether the message comes from outside."""
 
 
 class Author:
@@ -89,7 +92,7 @@ class Author:
     def request(self):
         """A message from outside, and the URL to send it to."""
         self._budget = self._random.choice([2, 2, 5, 5, 12])
-        return self._random.choice(self._actors), self._message(Place())
+        return self._random.choice(self._actors), {"id": next(self._ids), "ops": self._ops(Place(is_request=True))}
 
     def _message(self, place):
         return {"id": next(self._ids), "ops": self._ops(Place(place.depth, may_fail=place.may_fail))}
@@ -114,6 +117,8 @@ class Author:
             return place.depth < 3 and self._budget > 0
         if name == "sleep":
             return not place.in_branch  # The order of branches would hang on something that no record holds.
+        if name == "outage":
+            return place.is_request
         if name == "doom":
             return place.may_fail
         return not (name in _NOT_IN_STEPS and (place.in_step or place.in_branch))

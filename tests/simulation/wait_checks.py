@@ -34,16 +34,18 @@ class WaitAudit:
                     yield from self.a_wait_ends_for_a_reason(op, mark.value)
 
     def a_question_takes_one_answer_while_it_is_open(self, url, events):
-        closed_in, answered = {}, set()
+        closed_in, answered = {}, {}
         for event in events:
             if event.type == OpenQuestion.TYPE:
                 closed_in[event.key] = None if event.data else event.txid
                 if event.data and event.key in answered:
                     yield f"question {event.key} of {url} was asked again after its answer"
             elif event.type == Answer.TYPE and event.data and event.key.startswith("q_"):
+                if answered.get(event.key) == event.data:
+                    continue  # A run that is resumed gets back the answers that it had not taken.
                 if event.key in answered or closed_in.get(event.key) != event.txid:
                     yield f"question {event.key} of {url} took an answer although it was closed"
-                answered.add(event.key)
+                answered[event.key] = event.data
 
     def nothing_ends_before_its_time(self, url, events):
         """This covers the pause between a step's attempts. A clock that is set back ends that pause."""

@@ -92,12 +92,13 @@ class World:
         notes.sets_clocks = "set a clock" in self._cluster.faults
         self._clients = Clients(random, self._cluster, notes)
         self._watched = {id: random.choice([0, 0.05]) for id in DBS if random.random() < 0.3}
-        self._operator = Operator(random, self.disk, self._clients, notes)
+        self._operator = Operator(random, self._cluster, self._clients, notes, self._start_answering)
         self._chatter = Chatter(random, self._clients, notes)
         self._shopper = Shopper(random, self.disk, self._clients, notes)
         self._tasks = asyncio.TaskGroup()
         self._answering = []
-        self.disk.on_event = People(random, self._cluster, self._clients, notes, self._start_answering).on_event
+        people = People(random, self._cluster, self._clients, notes, self._start_answering)
+        self.disk.listeners += [people.on_event, self._operator.on_event]
 
     def _start_answering(self, work):
         self._answering.append(self._tasks.create_task(work, context=contextvars.Context()))
@@ -128,7 +129,7 @@ class World:
         random, author = self._random, Author(self._random, self._notes.features)
         senders = [[author.request() for _ in range(random.randint(1, 2))] for _ in range(random.randint(1, 3))]
         work = [*map(self._clients.send_all, senders), *self._chatter.work()]
-        work += [self._clients.browse(), self._clients.pause_and_resume(), self._operator.work(), self._shopper.work()]
+        work += [self._clients.browse(), self._clients.pause_and_resume(), *self._operator.work(), self._shopper.work()]
         return list(map(self._tasks.create_task, work))
 
     async def _finish(self, work):
@@ -148,7 +149,7 @@ class World:
     async def _check(self):
         audit = self._audit()
         self._notes.violations += [*audit.violations(), *WaitAudit(audit).violations()]
-        if not self._cluster.faults and not self._notes.paused:
+        if not (self._cluster.faults or self._notes.paused or self._cluster.on_failure == "hold"):
             self._notes.violations += audit.bodies_run_only_when_they_must()
         await self._clients.persist(self._chatter.check)
         for url in [stream for stream in self.disk.log if stream.startswith(("/actor", "/watcher"))]:
