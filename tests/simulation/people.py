@@ -21,6 +21,8 @@ class People:
         self._notes = notes
         self._start = start
         self._serials = itertools.count()
+        self._wanted = {}
+        """By entity, the type of each message that it has waited for."""
 
     def on_event(self, url, event):
         if event.type == OpenQuestion.TYPE and event.op == "insert":
@@ -34,7 +36,12 @@ class People:
                 # A steered agent looks again after each message, so a message for every look might never let it go on.
                 (type,) = entry.args["types"]
                 if not type.startswith("steering") or self._random.random() < 0.5:
+                    self._wanted.setdefault(url, []).append(type)
                     self._start(self._send_note(url, type))
+        elif event.type == Entry.TYPE and event.value["kind"] == "resume":
+            # The messages that came while the run had ended have started wakes of their own.
+            for type in self._wanted.get(url, ()):
+                self._start(self._send_note(url, type))
 
     def _on_question(self, url, id, question):
         """The simulated handlers give a question's prompt as its data too, and expect it back in the answer."""

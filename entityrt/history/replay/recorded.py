@@ -90,10 +90,6 @@ class Attempts:
         return Attempt(scope, journal, end, ending, starts | {end.step: Journaled(end, last.event)})
 
 
-def _ends_attempt(entry: Entry, scope: str) -> bool:
-    return entry.kind == "resume" or (entry.scope == scope and entry.error is not None)
-
-
 def _ends(entry: Entry, scope: str) -> bool:
     """Whether the scope's own code returned or raised in this entry, as opposed to being stopped by the runtime."""
     is_imposed = entry.error is not None and _is_imposed(entry.error, scope)
