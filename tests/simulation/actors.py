@@ -64,7 +64,7 @@ MESSAGES = {"note": Note}
 
 registry = Registry()
 registry.add(flow)
-registry.define("shop")(shop.shop)
+registry.define("shop", on_failure="fail")(shop.shop)
 registry.define("clerk")(shop.clerk)
 
 
