@@ -133,11 +133,13 @@ class Resumer:
             stopped = await stopped_run(self._store, self._url, self._run, last.failure)
         except HistoryGone:
             stopped = None
-        if stopped and not last.retry and not stopped.row.joined:
+        # A run that the parent's code chose to cancel stays cancelled, because that code does not run again.
+        outcome = Outcome.load(last.failure.data or "")
+        is_unwanted = outcome.error == Failure("Cancelled", runs.cancelled_by(self._item.sender or ""))
+        if stopped and not last.retry and not stopped.row.joined and not is_unwanted:
             self._own.append(reopening(self._run, stopped.row, last.resumes))
             self._own.append(replace(self._item, resumes=last.resumes + 1).record(self._id, "update"))
         else:
-            outcome = Outcome.load(last.failure.data or "")
             report = InboxItem("child", sender=self._url, parent_run=self._item.payload, outcome=outcome)
             self._own.append(InboxItem.removal(self._id))
             self._records[self._item.sender or ""] = [report.record(self._run)]

@@ -178,3 +178,27 @@ async def test_a_message_sent_from_a_finally_goes_once_however_often_the_handler
         await runtime.call(DESK)
         await runtime.idle()
         assert (received, (await runtime.replay(DESK)).differences) == (["released"], [])
+
+
+async def test_a_resumed_run_does_not_bring_back_a_child_that_it_had_cancelled(registry, start):
+    failures = [Fatal("no")]
+
+    @registry.define("clerk")
+    async def clerk(ctx):
+        await ctx.wait_for("never")
+
+    @registry.define("desk")
+    async def desk(ctx):
+        child = await ctx.spawn("clerk", "c", initial_message="go")
+        await ctx.commit()
+        child.cancel()
+        with pytest.raises(RunFailed, match="cancelled"):
+            await child.response()
+        if failures:
+            raise failures.pop()
+        return "done"
+
+    async with start() as runtime:
+        run = await runtime.send(DESK)
+        await runtime.idle()
+        assert await runtime.response(DESK, await runtime.retry(DESK, run, resume=True), timeout=10) == "done"

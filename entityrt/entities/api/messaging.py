@@ -25,6 +25,7 @@ from entityrt.entities.model.records import (
     awaited,
     birth,
 )
+from entityrt.entities.model.runs import cancelled_by
 from entityrt.entities.model.urls import parent_of, url_for
 from entityrt.entities.wake.host import Proposal
 from entityrt.entities.wake.scope import CallScope, ChildRun
@@ -111,7 +112,7 @@ def reply(scope: CallScope, to: Message, value: object) -> None:
 
 
 def cancel_runs(scope: CallScope, child: str) -> None:
-    _post(scope, child, CancelRequest("cancel", "", f"its parent {scope.url} cancelled it", sender=scope.url))
+    _post(scope, child, CancelRequest("cancel", "", cancelled_by(scope.url), sender=scope.url))
 
 
 def refuse(scope: CallScope, id: str, error: Exception) -> None:

@@ -57,6 +57,11 @@ def cancel_key(run: str) -> str:
     return f"cancel:{run}"
 
 
+def cancelled_by(parent: str) -> str:
+    """Return the reason for which a run ends when its parent calls `child.cancel`."""
+    return f"its parent {parent} cancelled it"
+
+
 def retry_mark(run: str) -> str:
     """Return the mark on the inbox item that retries a failed run, or on the row that opens that run again."""
     return f"retry:{run}"
