@@ -7,11 +7,12 @@ and follows the chain of awaits with `gc.get_referents`. `tests/entities/test_ac
 
 import asyncio
 import gc
+import inspect
 import math
 import os
 from collections.abc import Iterator
 from enum import IntEnum
-from types import AsyncGeneratorType, CellType, CodeType, CoroutineType, GeneratorType, MethodType
+from types import AsyncGeneratorType, CellType, CodeType, CoroutineType, FrameType, GeneratorType, MethodType
 from typing import Any
 
 import anyio
@@ -54,6 +55,18 @@ def timeout_of(task: "asyncio.Task[Any]") -> float:
     now = task.get_loop().time()
     deadlines = (_deadline(held) for frame, _ in _awaits(task) for held in gc.get_referents(frame))
     return min((deadline for deadline in deadlines if deadline > now), default=math.inf)
+
+
+def frames_of(task: "asyncio.Task[Any]") -> Iterator[FrameType]:
+    """The frames of the coroutines that a task is suspended in, innermost first."""
+    for awaited, _ in reversed(list(_awaits(task))):
+        if isinstance(awaited, CoroutineType) and awaited.cr_frame:
+            yield awaited.cr_frame
+
+
+def is_event_loop(frame: FrameType) -> bool:
+    """Whether a frame is asyncio's own code that runs tasks, as opposed to one of its coroutines."""
+    return os.path.dirname(frame.f_code.co_filename) == _ASYNCIO and not frame.f_code.co_flags & inspect.CO_COROUTINE
 
 
 def _awaits(task: "asyncio.Task[Any]") -> Iterator[tuple[object, CodeType]]:

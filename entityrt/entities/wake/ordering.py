@@ -34,6 +34,7 @@ import itertools
 import math
 import os
 import sys
+import traceback
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -46,7 +47,7 @@ from msgspec.structs import replace
 from entityrt.clock import Notifier, resolve
 from entityrt.entities.model.failures import is_application_file
 from entityrt.entities.model.journal import COMMIT, MAIN_TASK, NEW_TASK, Entry, Rank, RecordedRead, StoredEntry
-from entityrt.entities.wake.activity import Activity, activity_of
+from entityrt.entities.wake.activity import Activity, activity_of, frames_of, is_event_loop
 from entityrt.entities.wake.host import Proposal
 from entityrt.entities.wake.recovery import NO_INPUT, Call, CallInput, Recovery, TaskBranch
 from entityrt.entities.wake.snapshot import ScopeSnapshot
@@ -366,7 +367,7 @@ class CallOrder:
         recovery.hold(call)
         self._follow(recovery)
         if recovery.moves and not (call.start and call.start is not recovery.moves[0]):
-            call.site = _call_site()
+            call.site = _call_site(self._tasks.root.main)
             # With one task, nothing else can make the recorded call, so there is no reason to wait.
             while not (recovery.forked or self._tasks.forked) and self._is_blocked_by(recovery, call):
                 self._give_up(recovery)
@@ -525,10 +526,15 @@ class CallOrder:
                 call.task.cancel()
 
 
-def _call_site() -> str:
-    """The file and line of the application's code that is making a call."""
-    frame = sys._getframe(1)
-    while frame.f_back and not is_application_file(frame.f_code.co_filename):
-        frame = frame.f_back
-    is_found = is_application_file(frame.f_code.co_filename)
-    return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}" if is_found else ""
+def _call_site(handler: Task | None) -> str:
+    """The file and line of the application's code that is making a call.
+
+    A library may make the call in a task of its own. The line is then the one at which the handler waits.
+    """
+    stack = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    # What lies below the event loop's frames is the code that started the loop.
+    running = itertools.takewhile(lambda frame: not is_event_loop(frame), stack)
+    for frame in itertools.chain(running, frames_of(handler) if handler else ()):
+        if is_application_file(frame.f_code.co_filename):
+            return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
+    return ""

@@ -8,8 +8,10 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from entityrt.entities.model.journal import (
+    ATOMIC,
     MAIN_TASK,
     NEW_TASK,
     OWN,
@@ -20,6 +22,7 @@ from entityrt.entities.model.journal import (
     ScopeJournal,
     StoredEntry,
     call_label,
+    escaped_name,
     stem_of,
 )
 from entityrt.errors import ReplayDiverged
@@ -188,16 +191,23 @@ class Recovery:
     def give_up(self, transaction: Transaction, ending: str = "waits for something else") -> None:
         """The code will not repeat the next start. Raises `ReplayDiverged`, where a debugger notes it and goes on."""
         start = self.next_start
-        recorded = _listed([*map(str, start.effects), call_label(start.step)])
-        calls = [f"{call_label(f'{call.stem}#')}{call.site and f' ({call.site})'}" for call in self._unmatched(start)]
+        recorded = _listed([*map(str, start.effects), _action(start.step, start.args)])
+        calls = [
+            _action(f"{call.stem}#", call.input.values) + (call.site and f" ({call.site})")
+            for call in self._unmatched(start)
+        ]
         writes = [str(Effect.of(write, self.url)) for write in transaction.writes]
-        instead = f"comes to {_listed([*writes, *calls])} instead" if calls else ending
-        if writes and not calls:
-            instead = f"comes to {_listed(writes)}, and then {ending}"
+        if calls:
+            instead = f"would {_listed([*writes, *calls])} instead"
+        else:
+            instead = f"would {_listed(writes)}, and then {ending}" if writes else ending
+        steps = [unquote(escaped_name(part)) for part in start.scope.split("/")[1:]]
+        where = f"Inside {' > '.join(steps)}, the" if steps else "The"
         raise ReplayDiverged(
-            f"The wake of {self.url} cannot go on, because the code no longer follows its record. The record goes "
-            f"on with {recorded}. Today's code {instead}. If the code has changed, roll it back, or put the change "
-            'under `if ctx.patched("name"):`. Otherwise it depends on something outside `ctx` that belongs in a step.'
+            f"The wake of {self.url} cannot go on, because the code no longer follows its record. {where} wake had "
+            f"gone on to {recorded}. Today's code {instead}. If the code has changed, roll it back, or put the change "
+            'under `if ctx.patched("name"):`. Then `entityrt resume` a held wake, or `entityrt retry --resume` a '
+            "failed run. Otherwise the code depends on something outside `ctx` that belongs in a step."
         )
 
     def _unmatched(self, start: Entry) -> Iterator[Call]:
@@ -236,6 +246,24 @@ class Recovery:
             return False  # The code made the same write twice, and this is the one that came before the failure.
         self._loose_effects[effect] -= 1
         return True
+
+
+def _action(path: str, args: Any) -> str:
+    """What a call does, as a phrase that can follow "to". An agent's calls are told by their stored names."""
+    match [unquote(part) for part in unquote(escaped_name(path)).split(":")]:
+        case ["model"]:
+            return "ask the model"
+        case ["tool", tool, *_]:
+            return f"call the tool {tool!r}"
+        case ["@wait" | "ask", "approve", tool, *_]:
+            return f"wait for approval of {tool!r}"
+        case ["@question"] if args:
+            return f"ask {args['prompt']!r:.200}"
+        case ["@call"] if args:
+            return f"call {args['url']}"
+        case [name, *_] if not name.startswith("@") or name == ATOMIC:
+            return f"run {call_label(path)}"
+    return call_label(path)
 
 
 def _listed(actions: list[str]) -> str:

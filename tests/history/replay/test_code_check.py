@@ -2,8 +2,10 @@
 
 import pytest
 from pydantic import BaseModel
+from pydantic_ai import Agent
 
 from entityrt import Collection, InvalidValue, Registry, Runtime, Schema
+from entityrt.agents import ScriptedModel, ToolCall, run_agent
 from entityrt.flows import Flow, Scope
 from tests.engine.test_holding import Shop
 
@@ -112,3 +114,22 @@ async def test_it_counts_the_wakes_that_need_a_patchs_old_branch(location):
         await runtime.cancel("/order/old")
         await runtime.idle()
         assert (await runtime.check(code=True)).unpatched == {"audit": 0}
+
+
+async def test_a_divergence_names_an_agents_approval_and_the_line_that_runs_the_agent(location):
+    def desk(needs_approval):
+        registry, agent = Registry(), Agent(ScriptedModel(ToolCall("refund", {}), "Refunded."))
+        agent.tool_plain(name="refund", requires_approval=needs_approval)(lambda: "paid")
+
+        @registry.define("desk")
+        async def handler(ctx):
+            return (await run_agent(ctx, agent, "The tea was cold.")).output
+
+        return registry
+
+    async with Runtime(desk(True), location) as runtime:
+        await runtime.send("/desk/a")
+        await runtime.idle()
+    (problem,) = (await checked(desk(False), location)).problems
+    assert "had gone on to wait for approval of 'refund'" in problem.text
+    assert "would call the tool 'refund' (test_code_check.py:" in problem.text
