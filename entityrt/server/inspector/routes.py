@@ -85,6 +85,9 @@ class TablesBody(SourceListBody):
     marked: Txid | None = None
     text: str = ""
     most: int = Field(ge=1, le=INSPECTOR_ROWS)
+    where: str = ""
+    order_by: dict[str, str] = {}
+    skip: dict[str, Annotated[int, Field(ge=0)]] = {}
 
 
 class WhyBody(SourceBody):
@@ -225,7 +228,7 @@ async def get_timeline(request: HttpRequest, body: TimelineBody) -> InspectorTim
 
 @routes.on("POST", "/tables", documented=False)
 async def get_tables(request: HttpRequest, body: TablesBody) -> list[SourceTables]:
-    choice = TableFilter(body.text, body.most)
+    choice = TableFilter(body.text, body.most, body.where, body.order_by, body.skip)
     return [await tables(request.runtime, source, body.at, body.marked, choice) for source in body.sources]
 
 

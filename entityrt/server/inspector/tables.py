@@ -1,20 +1,24 @@
 """The Collections and Why tabs: a source's rows at some commit, and the writes to one row up to that commit."""
 
+import shlex
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from os.path import commonprefix
 from typing import Any
 
-from entityrt.errors import HistoryGone, RowNotFound, UnknownCollection
+from entityrt.errors import HistoryGone, InvalidValue, RowNotFound, UnknownCollection
 from entityrt.history.lookup import find
 from entityrt.history.results import Why
 from entityrt.history.schemas import Schemas
+from entityrt.history.selections import RowSelection, select
 from entityrt.history.states import why
 from entityrt.limits import INSPECTOR_FIELD_LENGTH
 from entityrt.log.events import Operation, row_value
 from entityrt.log.store import Store, pages
 from entityrt.node import LocalNode
 from entityrt.runtime import Runtime
+from entityrt.state.tables import Table
 from entityrt.state.values import dumps
 from entityrt.state.views import View
 
@@ -37,6 +41,9 @@ class CollectionTable:
     size: int
     rows: list[TableRow]
     more: bool
+    matching: int
+    problem: str | None = None
+    """Why the filter or the order cannot be applied to this collection."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,10 +56,23 @@ class SourceTables:
 
 @dataclass(frozen=True, slots=True)
 class TableFilter:
-    """Which rows to show: up to `most` in each collection, of those whose key or JSON holds `text`."""
+    """Which rows to show: up to `most` in each collection, of those that meet `where` and hold `text`."""
 
     text: str
     most: int
+    where: str
+    """Conditions such as `score>=3` with spaces between them, or one JSON object."""
+    order_by: Mapping[str, str]
+    """The field that each table is sorted by. A table is named by its source, a space and its collection."""
+    skip: Mapping[str, int]
+    """How many rows come before each table's page."""
+
+    @property
+    def conditions(self) -> list[str]:
+        try:
+            return [self.where] if self.where.lstrip().startswith("{") else shlex.split(self.where)
+        except ValueError:
+            raise InvalidValue("A quote in the conditions is not closed.") from None
 
 
 async def tables(
@@ -70,9 +90,12 @@ async def tables(
     before, written = await _written_by(node, source, marked)
     schemas = await Schemas(store, runtime.registry).load()
     shown = []
-    for name, type in (await schemas.types(source, view)).items():
-        rows, more = _rows(type, view, before, {key for its, key in written if its == type}, wanted)
-        shown.append(CollectionTable(name, view.size(type), rows, more))
+    for name, table in schemas.tables_of_types(source, view, await schemas.types(source, view)).items():
+        try:
+            changed = {key for type, key in written if type == table.type}
+            shown.append(_table(source, table, view, before, changed, wanted))
+        except InvalidValue as error:
+            shown.append(CollectionTable(name, view.size(table.type), [], False, 0, str(error)))
     return SourceTables(source, shown)
 
 
@@ -111,18 +134,28 @@ async def _written_by(node: LocalNode, source: str, txid: int | None) -> tuple[V
     return View(), set()
 
 
-def _rows(type: str, view: View, before: View, changed: set[str], wanted: TableFilter) -> tuple[list[TableRow], bool]:
-    """The first rows, the changed ones wherever they are, and whether any are left out."""
-    found = list(view.rows(type))
-    for key in sorted(changed):
-        if view.get(type, key) is None and (deleted := before.get(type, key)):
-            found.append((key, deleted))
-    if text := wanted.text.casefold():
+def _table(
+    source: str, table: Table, view: View, before: View, changed: set[str], wanted: TableFilter
+) -> CollectionTable:
+    """A page of rows. The first page also has the changed rows, wherever they are."""
+    id, type, text = f"{source} {table.name}", table.type, wanted.text.casefold()
+    start, end = wanted.skip.get(id, 0), wanted.skip.get(id, 0) + wanted.most
+    needs_all = text or (wanted.where and changed)
+    selection = RowSelection(wanted.conditions, wanted.order_by.get(id), None if needs_all else end)
+    (page,) = select({table.name: table}, source, view, selection).values()
+    found = [(key, view.get(type, key) or "") for key in page.keys]
+    if not wanted.where:
+        listed = set(page.keys)
+        found += [
+            (key, data) for key in sorted(changed - listed) if (data := view.get(type, key) or before.get(type, key))
+        ]
+    if text:
         found = [(key, data) for key, data in found if text in key.casefold() or text in data.casefold()]
-    changed_further_down = [(key, data) for key, data in found[wanted.most :] if key in changed]
-    kept = found[: wanted.most] + changed_further_down[: wanted.most]
+    matching = sum(view.get(type, key) is not None for key, _ in found) if text else page.total
+    changed_further_down = [] if start else [(key, data) for key, data in found[end:] if key in changed]
+    kept = found[start:end] + changed_further_down[: wanted.most]
     rows = [_row(key, view.get(type, key), before.get(type, key) if key in changed else data) for key, data in kept]
-    return rows, len(kept) < len(found)
+    return CollectionTable(table.name, view.size(type), rows, matching > end, matching)
 
 
 def _row(key: str, new: str | None, old: str | None) -> TableRow:

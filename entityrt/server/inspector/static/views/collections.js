@@ -18,38 +18,59 @@ const MOST_COLUMNS = 12;
 const PROSE = 40;
 const SIGNS = { insert: "+", update: "~", delete: "−" };
 
-const choice = reactive({ source: null, text: "", most: PAGE });
+/** `order_by` and `skip` have an entry for each table that is sorted, or is past its first page. */
+const UNFILTERED = { text: "", where: "", most: PAGE, order_by: {}, skip: {} };
+const choice = reactive({ source: null, ...UNFILTERED });
 let revealed;
 
 export function collections(activity) {
   const { source, tabled, at, change } = activity;
-  if (choice.source !== source) Object.assign(choice, { source, text: "", most: PAGE });
-  const question = { sources: tabled, at, marked: change?.at.txid, text: choice.text, most: choice.most };
+  if (choice.source !== source) Object.assign(choice, { source, ...UNFILTERED });
+  const { text, where, most, order_by, skip } = choice;
+  const question = { sources: tabled, at, marked: change?.at.txid, text, where, most, order_by, skip };
   const tables = tabled.length ? query(`tables ${source}`, "tables", question, (name) => tabled.includes(name)) : {};
   const filter = h("input", {
     type: "search",
     placeholder: "Filter rows",
     "aria-label": "Filter rows",
     value: choice.text,
-    oninput: ({ target }) => (choice.text = target.value),
+    oninput: ({ target }) => Object.assign(choice, { text: target.value, skip: {} }),
+  });
+  const conditions = h("input", {
+    type: "search",
+    placeholder: "Where, such as status=open score>=3",
+    "aria-label": "Where",
+    spellcheck: "false",
+    value: where,
+    oninput: ({ target }) => Object.assign(choice, { where: target.value, skip: {} }),
   });
   return card(
     "collections",
     "Collections",
     h("label.search", icon("search"), filter),
     slider(activity),
+    h("label.search.where", conditions),
     h(
       ".pane",
       { "aria-busy": !tables.current, drawn: (node) => tables.current && reveal(node, at) },
       hiddenDbs(activity),
       answered(tables, (sources) =>
         sources.some(({ tables, gone }) => gone || tables.length)
-          ? sources.map(sourceTables)
+          ? (problems(sources) ?? sources.map(sourceTables))
           : empty("No collections", "Rows appear here once a handler keeps state or opens a db."),
       ),
     ),
   );
 }
+
+/** If the conditions fit no collection, say why. Otherwise those that they do not fit only show as having no match. */
+function problems(sources) {
+  const tables = sources.flatMap((source) => source.tables);
+  if (!tables.length || tables.some(({ problem }) => !problem)) return undefined;
+  return [...new Set(tables.map(({ problem }) => problem))].map((text) => h("p.problem", { role: "alert" }, text));
+}
+
+const tableId = (source, collection) => `${source} ${collection}`;
 
 function hiddenDbs({ hiddenBelow, hiddenNeighbours }) {
   const dbs = hiddenNeighbours.filter(isDb);
@@ -106,7 +127,12 @@ function slider({ changes, position, change, at, until }) {
 }
 
 function sourceTables({ source, tables, gone }) {
-  const { full = [], bare = [] } = Object.groupBy(tables, (table) => (table.rows.length ? "full" : "bare"));
+  // A table keeps its controls while they may be the reason that it shows no rows.
+  const isAdjusted = (id) => choice.skip[id] || choice.order_by[id];
+  const isShown = (table) => table.rows.length || (table.size && isAdjusted(tableId(source, table.name)));
+  const { full = [], bare = [] } = Object.groupBy(tables, (table) => (isShown(table) ? "full" : "bare"));
+  const number = (value) => value.toLocaleString("en");
+  const size = ({ matching, size }) => (matching === size ? number(size) : `${number(matching)} of ${number(size)}`);
   const caption = (title, note) => h("h3", title, h("span.count", note), source !== place.source && sourceLink(source));
   return [
     gone && h(".table", caption("History at this point", "gone")),
@@ -114,27 +140,51 @@ function sourceTables({ source, tables, gone }) {
       h(
         ".table",
         { key: `${source} ${table.name}` },
-        caption(table.name, table.size.toLocaleString("en")),
+        caption(table.name, size(table)),
+        table.problem && h("p.problem", { role: "alert" }, table.problem),
         grid(source, table),
-        table.more && more(),
+        pager(tableId(source, table.name), table),
       ),
     ),
     bare.length > 0 &&
-      h(".table.muted", caption(bare.map((table) => table.name).join(", "), choice.text ? "no match" : "empty")),
+      h(".table.muted", caption(bare.map((table) => table.name).join(", "), choice.text || choice.where ? "no match" : "empty")),
   ];
 }
 
-const more = () =>
-  choice.most < MOST_ROWS
-    ? h("button.plain", { onclick: () => (choice.most = Math.min(MOST_ROWS, choice.most * 4)) }, "Show more")
-    : h("p.muted", "Filter the rows to see the rest.");
+function pager(id, { more, matching }) {
+  const start = choice.skip[id] ?? 0;
+  if (!more && !start) return null;
+  const turn = (name, label, to, disabled) =>
+    iconButton(name, label, { disabled, onclick: () => (choice.skip = { ...choice.skip, [id]: Math.max(0, to) }) });
+  const enlarge = () => (choice.most = Math.min(MOST_ROWS, choice.most * 4));
+  const [first, last] = [start + 1, start + choice.most].map((row) => Math.min(row, matching).toLocaleString("en"));
+  return h(
+    ".pager",
+    turn("previous", "Previous page", start - choice.most, !start),
+    h("span.muted", `Rows ${first} to ${last}`),
+    turn("next", "Next page", start + choice.most, !more),
+    more && choice.most < MOST_ROWS && h("button.plain", { onclick: enlarge }, "Show more"),
+  );
+}
+
+/** A column's heading. Clicks sort by it ascending, then descending, and then not at all. */
+function heading(id, column) {
+  const direction = { [column]: "ascending", [`-${column}`]: "descending" };
+  const sorted = Object.hasOwn(direction, choice.order_by[id] ?? "") ? direction[choice.order_by[id]] : null;
+  const next = { ascending: `-${column}`, descending: "" }[sorted] ?? column;
+  const sort = () =>
+    Object.assign(choice, { order_by: { ...choice.order_by, [id]: next }, skip: { ...choice.skip, [id]: 0 } });
+  return h("th", { scope: "col", "aria-sort": sorted }, h("button", { onclick: sort, title: "Sort" }, column));
+}
 
 const fieldsOf = (value) => (isRecord(value) ? value : { value });
 
 function grid(source, { name: collection, rows }) {
   const named = new Set(rows.flatMap((row) => Object.keys(fieldsOf(row.value))));
+  const sorted = choice.order_by[tableId(source, collection)];
+  if (sorted) named.add(sorted.replace(/^-/, ""));
   const primaryKey =
-    [...named].find((field) => rows.every(({ key, value }) => preview(value?.[field], Infinity) === key)) ?? "key";
+    [...named].find((field) => rows.length && rows.every(({ key, value }) => preview(value?.[field], Infinity) === key)) ?? "key";
   const fields = [...named].filter((column) => column !== primaryKey);
   // A changed field that would be left out goes first.
   const changed = fields.slice(MOST_COLUMNS).filter((column) => rows.some((row) => isChanged(row, column)));
@@ -164,7 +214,7 @@ function tableOf(source, collection, rows, primaryKey, columns) {
       h(
         "tr",
         h("td"),
-        [primaryKey, ...columns].map((column) => h("th", { scope: "col" }, column)),
+        [primaryKey, ...columns].map((column) => heading(tableId(source, collection), column)),
       ),
     ),
     h("tbody", rows.map(line)),
