@@ -76,7 +76,8 @@ def is_large(value: object) -> bool:
         return False
     room = _MANY_PARTS
     for part in (unvisited := [value]):
-        if (parts_of := _parts_getter(part.__class__)) is None:
+        cls: type = type(part)
+        if (parts_of := _parts_getter(cls)) is None:
             continue
         inner = parts_of(part)
         if (room := room - len(inner)) < 0:

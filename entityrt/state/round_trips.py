@@ -70,9 +70,9 @@ def _drops_nothing(values: list[Any], declared: DeclaredType) -> bool:
     """Whether it is certain that `dropped` finds nothing in these values. It checks a field of all of them at once."""
     if declared.is_untyped:
         return True
-    kinds = set(map(type, values))
+    kinds: set[Any] = set(map(type, values))
     for kind in kinds - _SCALARS:
-        group = values if len(kinds) == 1 else [value for value in values if type(value) is kind]
+        group: list[Any] = values if len(kinds) == 1 else [value for value in values if type(value) is kind]
         if kind is dict and not declared.is_uniform:
             if not (keys := set().union(*group)).issubset(declared.field_names):
                 return False
