@@ -25,7 +25,7 @@ _VERBS = {
 
 
 @dataclass(frozen=True, slots=True)
-class WrittenRow:
+class TracedWrite:
     """One write to one of the application's rows."""
 
     source: str
@@ -71,7 +71,7 @@ class AffectedWake:
     """None if its own record was pruned or deleted."""
     response: Any = None
     error: Failure | None = None
-    writes: list[WrittenRow] = field(default_factory=list)
+    writes: list[TracedWrite] = field(default_factory=list)
     sent: list[SentItem] = field(default_factory=list)
     steps: list[StepInfo] = field(default_factory=list)
     """Its steps, without the waits."""
@@ -86,11 +86,9 @@ class AffectedWake:
             name = f"{row.collection} {row.key!r}" + ("" if row.source == self.entity else f" in {row.source}")
             yield ("deleted", name) if row.value is None else ("wrote", f"{name}: {brief(row.value, width)}")
         for item in self.sent:
-            subject = " ".join(filter(None, [item.kind != "reply" and item.to, item.type and repr(item.type)]))
-            yield (
-                _VERBS[item.kind],
-                ": ".join(filter(None, [subject, item.value is not None and brief(item.value, width)])),
-            )
+            subject = "" if item.kind == "reply" else f"{item.to} {item.type!r}" if item.type else item.to
+            value = "" if item.value is None else brief(item.value, width)
+            yield _VERBS[item.kind], ": ".join(filter(None, [subject, value]))
         if self.error:
             yield "was cancelled" if self.status == "cancelled" else "failed", str(self.error)
         elif self.response is not None:
@@ -103,7 +101,7 @@ class AffectedWake:
 class Affected:
     """One write, and the wakes that it reached."""
 
-    write: WrittenRow
+    write: TracedWrite
     """If the write was pruned, this is the row as the kept history first shows it."""
     wakes: list[AffectedWake]
     """In the order in which they were reached."""

@@ -40,7 +40,7 @@ from entityrt.entities.model.urls import is_url, parent_of
 from entityrt.errors import HistoryGone
 from entityrt.history.affected.marks import CollectionRead, Influence, KeyRead, MarkedVersion, Marks, RowRead
 from entityrt.history.affected.reads import ReadFinder, StreamOffset, WakeReads, views_of
-from entityrt.history.affected.reports import Affected, AffectedWake, SentItem, Via, WrittenRow
+from entityrt.history.affected.reports import Affected, AffectedWake, SentItem, Via, TracedWrite
 from entityrt.history.causes import WakeNumbers, summary_of
 from entityrt.history.events import merge_streams
 from entityrt.history.lookup import first_offset, is_pruned
@@ -357,9 +357,9 @@ class ForwardTrace:
             over = {entry.scope for entry, event in trace.commits if entry.kind == "result" and event.txid < wake.txid}
             wake.steps = [step for step in steps_of(trace) if step.path not in over and step.name[:1] != "@"]
 
-    async def _written(self, stream: str, event: Event) -> WrittenRow:
+    async def _written(self, stream: str, event: Event) -> TracedWrite:
         collection = await self._schemas.collection(stream, event.type)
-        return WrittenRow(stream, collection, event.key, event.operation, event.value, event.offset)
+        return TracedWrite(stream, collection, event.key, event.operation, event.value, event.offset)
 
     def _notes(self, write: Event) -> Iterator[str]:
         if not write.txid:
