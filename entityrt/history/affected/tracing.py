@@ -40,7 +40,7 @@ from entityrt.entities.model.urls import is_url, parent_of
 from entityrt.errors import HistoryGone
 from entityrt.history.affected.marks import CollectionRead, Influence, KeyRead, MarkedVersion, Marks, RowRead
 from entityrt.history.affected.reads import ReadFinder, StreamOffset, WakeReads, views_of
-from entityrt.history.affected.reports import Affected, AffectedWake, SentItem, Via, TracedWrite
+from entityrt.history.affected.reports import Affected, AffectedWake, SentItem, TracedWrite, Via
 from entityrt.history.causes import WakeNumbers, summary_of
 from entityrt.history.events import merge_streams
 from entityrt.history.lookup import first_offset, is_pruned
