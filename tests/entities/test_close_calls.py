@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from entityrt import Fatal, RunFailed
+from entityrt import Fatal, RunFailed, StepFailed
 from entityrt.entities.model.journal import Entry
 from entityrt.entities.model.records import Answer, OpenQuestion
 from entityrt.testing import VirtualClock
@@ -202,3 +202,38 @@ async def test_a_resumed_run_does_not_bring_back_a_child_that_it_had_cancelled(r
         run = await runtime.send(DESK)
         await runtime.idle()
         assert await runtime.response(DESK, await runtime.retry(DESK, run, resume=True), timeout=10) == "done"
+
+
+async def test_a_write_that_followed_a_forgotten_failure_need_not_come_again_though_another_branch_committed_it(
+    registry, start
+):
+    failures, noted, committed = [ConnectionError()], asyncio.Event(), asyncio.Event()
+
+    async def flaky():
+        if failures:
+            raise failures.pop()
+
+    async def mark():
+        committed.set()
+
+    @registry.define("job", state=Tally, retry=AT_ONCE)
+    async def job(ctx):
+        async def failing():
+            try:
+                await ctx.step("flaky", flaky)
+            except StepFailed:
+                ctx.state.notes.upsert({"key": "failed"})
+                noted.set()
+                await committed.wait()
+                raise
+
+        async def steady():
+            await ctx.step("slow", noted.wait)
+            await ctx.step("mark", mark)
+
+        await asyncio.gather(failing(), steady())
+        return "done"
+
+    async with start() as runtime:
+        assert await runtime.call("/job/a") == "done"
+        assert (await runtime.replay("/job/a")).differences == []

@@ -179,6 +179,8 @@ class ScopeJournal:
     answered from the journal."""
     forgotten: list[Entry] = field(default_factory=list)
     """Every start that was ever loose. Its effects stay committed, and a start that repeats it does not list them."""
+    doubtful: set[str] = field(default_factory=set)
+    """Starts that stay although they follow a forgotten failure. They may carry the writes of a task that saw it."""
     started: Counter[str] = field(default_factory=Counter)
     """How many occurrences of each stem are taken."""
 
@@ -226,6 +228,7 @@ class ScopeJournal:
             elif move.branch in busy and busy[move.branch] in delivered:
                 kept.append(move)
                 busy[move.branch] = move.step
+                self.doubtful.add(move.step)
             else:
                 busy.pop(move.branch, None)
                 dropped.add(move.step)

@@ -456,7 +456,9 @@ class CallOrder:
             await self._follow_opening(recovery, move)
         elif is_final and (openings := self.waiting_to_open()):
             await self._let_open(openings[0])
-        elif is_final and recovery.pair_best(recovery.next_start):
+        elif is_final and (
+            recovery.pair_best(recovery.next_start) or recovery.excuse_writes(self._snapshot.transaction)
+        ):
             self._follow(recovery)
         elif is_overdue or (is_final and recovery.gives_up_at_once):
             self._give_up(recovery)

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+from msgspec.structs import replace
+
 from entityrt.entities.model.journal import (
     ATOMIC,
     MAIN_TASK,
@@ -106,6 +108,7 @@ class Recovery:
         self.changed_inputs: list[tuple[Entry, CallInput]] = []
         """The starts that were repeated with another input. That is no divergence, but a replay reports it."""
         self._views = views
+        self._doubtful = set(journal.doubtful)
         self._inputs_left = Counter((stem_of(start.step), start.input) for start in journal.starts)
         # A commit is its own result, so a loose one must be made again for what the buffer holds now.
         self._loose = [start for start in journal.loose.values() if not start.is_commit_call]
@@ -186,6 +189,17 @@ class Recovery:
         if owed.total() or (extra and not self.forked):
             return False
         transaction.writes = extra
+        return True
+
+    def excuse_writes(self, transaction: Transaction) -> bool:
+        """Stop expecting the writes that the next start lacks, if they may have followed from a forgotten failure."""
+        start = self.next_start
+        if start.step not in self._doubtful or start.step not in self.paired:
+            return False
+        self._doubtful.remove(start.step)
+        made = {Effect.of(write, self.url).identity for write in transaction.writes}
+        self._loose_effects.update(effect for effect in start.effects if effect.identity not in made)
+        self.moves[0] = replace(start, effects=tuple(effect for effect in start.effects if effect.identity in made))
         return True
 
     def give_up(self, transaction: Transaction, ending: str = "waits for something else") -> None:

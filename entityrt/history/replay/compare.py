@@ -69,7 +69,7 @@ class Comparison:
             yield each
 
     def _recorded(self, segment: Segment) -> list[RecordedEffect]:
-        return list(effects_of(self._attempt.starts[start.step] for start in segment.starts))
+        return list(effects_of(self._attempt.starts[start.step]._replace(entry=start) for start in segment.starts))
 
     async def _atomics(self) -> AsyncIterator[tuple[Kind, Finding]]:
         commits = {commit.event.offset: commit for commit in self._trace.commits} if self._rerun.atomics else {}
