@@ -90,12 +90,12 @@ class Actor:
         self._writer: EntityWriter | None = None
         self._index = WorkIndex(View())
         self._unindexed: list[Event] = []
-        self._unannounced: list[Event] = []
-        """Events that the wake's waits have yet to hear of."""
+        self._events_for_waits: list[Event] = []
+        """Events that have not been passed to the wake's waits yet."""
         self._cancelled_runs: set[str] = set()
         self._new_waiters: list[deadlocks.Waiter] = []
-        """The entity and those of its runs that have begun to wait for others, and may have closed a cycle."""
-        self._suspect_wakes = _MAX_AHEAD if lease.orphaned else 0
+        """Where to search for a deadlock: the entity, or runs of it, that have just begun to wait for other runs."""
+        self._quarantined_wakes = _MAX_AHEAD if lease.orphaned else 0
         """How many wakes to run in quarantine. The last holder died, perhaps this many wakes ahead of the disk."""
         self._has_control_requests = False
         self._running = False
@@ -111,8 +111,8 @@ class Actor:
     def poke(self) -> None:
         """Start working if there is work, or else tell the scheduler when there next will be."""
         writer = self._writer
-        if self._unannounced and writer and not writer.ahead:  # A view that is ahead lacks what others have written.
-            events, self._unannounced = self._unannounced, []
+        if self._events_for_waits and writer and not writer.ahead:  # A view that is ahead lacks others' writes.
+            events, self._events_for_waits = self._events_for_waits, []
             if self.execution:
                 self.execution.runner.note(events)
         if self._running or self._closed or (writer and writer.ahead):
@@ -121,8 +121,8 @@ class Actor:
             self._update_indexes(view := writer.view)
             self.alarm = self._next_due(view)
             if self._owner.stopping or self.alarm is None or self.alarm > self._services.env.clock.now():
-                if self._suspect_wakes and not view.size(ActiveWake.TYPE):
-                    self._suspect_wakes = 0
+                if self._quarantined_wakes and not view.size(ActiveWake.TYPE):
+                    self._quarantined_wakes = 0
                 self._owner.mark_idle(self)
                 return
         self._owner.mark_busy(self)
@@ -131,7 +131,7 @@ class Actor:
             self._owner.load.starts.enter(self.tree, self._take_turn)
 
     def check_timers(self) -> None:
-        """Look at every timer again, because the clock has been set back."""
+        """Check every timer again, because the clock has been set back."""
         self._index.clock_went_back()
         self.poke()
 
@@ -157,7 +157,7 @@ class Actor:
         return result
 
     def idle_report(self, *, release: bool = False) -> Rest:
-        """What to tell the store about the entity now that it is idle. Its task ends."""
+        """End the actor's task, and return what to tell the store about the entity now that it is idle."""
         assert self._writer is not None
         self._task_wakeup.notify()
         view = self._writer.view
@@ -241,7 +241,7 @@ class Actor:
         return self._writer
 
     async def _set_aside(self, error: DamagedStore) -> None:
-        """Tell the callers of a damaged entity, and release it so that it keeps its work and `idle` does not wait."""
+        """Tell the callers of a damaged entity, and release it with a later due time, so that `idle` need not wait."""
         services, rest = self._services, None
         due = services.env.clock.now() + _DAMAGED_PAUSE
         with suppress(StoreError):
@@ -290,7 +290,7 @@ class Actor:
         for key, request in CancelRequest.all(writer.view).items():
             for records in runs.carry_out(writer.view, self.url, key, request):
                 writer.write_ahead(records)
-            # A search that met the request took this entity for one that would go on.
+            # A deadlock search skips an entity that has a cancel request, so search again now that it is gone.
             self._new_waiters += deadlocks.waiters(writer.view, self.url, [])
         while self._new_waiters and not writer.ahead:
             self._end_turn()
@@ -322,7 +322,7 @@ class Actor:
     async def _handle(self, writer: EntityWriter, id: str) -> None:
         view = writer.view
         item = InboxItem.get(view, id)
-        if item is None:  # Only a holder removes inbox items, so the lease was lost during the wait for a slot.
+        if item is None:  # Only the lease's holder removes items, so the lease was lost during the wait for a slot.
             writer.fail(Interrupted("another node held it meanwhile"))
             return
         if runs.is_void(view, id, item) and not view.size(ActiveWake.TYPE):
@@ -334,8 +334,8 @@ class Actor:
                 writer.write_ahead(await Resumer(self._services, self.type, view, cause, item).prepare(), cause)
             return
         run = partial(attempt, self._services, writer, self, cause, item)
-        if self._suspect_wakes:
-            self._suspect_wakes -= 1
+        if self._quarantined_wakes:
+            self._quarantined_wakes -= 1
             await self._owner.quarantine.attempt(writer, cause, item, run, holds=self.type.on_failure == "hold")
         else:
             await run()
@@ -357,7 +357,7 @@ class Actor:
         self.arrivals.note(events)
         self.stop_if_cancelled()
         if self.execution:
-            self._unannounced += events
+            self._events_for_waits += events
         self.poke()
 
     def _on_control_event(self, event: Event) -> None:

@@ -163,7 +163,7 @@ async def _commit_error(execution: Execution, ending: Raised) -> Exception | Non
     root, host = execution.runner.root, execution.host
     wake, failure, metrics = root.wake, ending.failure, host.services.metrics
     (url, id), attempts = host.cause, wake.journal.failures + 1
-    # The code that diverged is not the code that will go on, so it must not make the journal forget anything.
+    # After a divergence the wake goes on under other code, which still needs every result in the journal.
     forget = () if failure.is_divergence else wake.escaped(ending.error, root.path)
     proposal = root.snapshot.seal("failure", error=failure, forget=forget)
     if not failure.fatal and (pause := wake.type.retry.pause(attempts)) is not None:

@@ -216,7 +216,7 @@ class Callers:
         return Outcome.load(waiter.outcome)
 
     async def _search(self, url: str, waiter: _Waiter, after: int) -> int:
-        """Look for the waiter's outcome after an offset, and return the offset that the search reached."""
+        """Search for the waiter's outcome after an offset, and return the offset that the search reached."""
         async for page in pages(self._services.store, url, after, types=[Outcome.TYPE, ERASURE.type]):
             waiter.outcome = _DELETED if page[0].op == "erase" else waiter.outcome
             _give_outcomes(page, {waiter.run: [waiter]})
@@ -234,7 +234,7 @@ class Callers:
                     self.on_remote_write([url])
 
     def on_remote_write(self, streams: Iterable[str] | None) -> None:
-        """Make the callers that wait on these streams, or with None on any, look in the store."""
+        """Make the callers that wait on these streams, or with None all callers, search the store again."""
         if streams is not None:
             self._deliver_directly_from = self._time() + _QUIET_BEFORE_DIRECT_DELIVERY
         for url in self._waiters if streams is None else streams:

@@ -14,7 +14,7 @@ from entityrt.log.store import Streams
 from entityrt.state.views import View
 
 LARGE_COMMIT = 2000
-"""Writes or streams from which a commit is prepared in stages, so that it does not hold the event loop for long."""
+"""A commit with more writes or streams than this is prepared in stages, so that it does not block the event loop."""
 
 
 async def between_stages() -> None:

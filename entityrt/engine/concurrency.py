@@ -1,6 +1,6 @@
 """Limits on how much work a node takes on, and how trees share it. A tree is a top-level entity and all below it.
 
-An entity with work passes three queues, and in each a tree with thousands of them delays another tree by one turn:
+An entity with work passes three queues. In each, a tree with thousands of entities delays another by only one turn:
 
 1. The store's order of claims. `ClaimOrder` gives a tree's entities later and later due times. `Load` lets a node that
    one tree has filled take a few entities of other trees.
@@ -130,7 +130,7 @@ class Slots:
 
 
 class StartQueue:
-    """Lets a few entities at a time read the store and begin a wake, and no more in one turn of the event loop.
+    """Limits how many entities load and begin a wake at the same time, or in one iteration of the event loop.
 
     Without it, one commit could put thousands of tasks on the loop, and as many reads ahead of any other.
     """
@@ -161,7 +161,7 @@ class StartQueue:
         self.go_on()
 
     def go_on(self) -> None:
-        """Look for room again. Call it when `is_held_back` may have changed."""
+        """Start more entities if there is room. Call it when `is_held_back` may have changed."""
         if self._waiting.trees:
             self._changed.notify()
 
@@ -231,7 +231,7 @@ class Load:
         return min(self._room(type) + surplus, _SHARED_QUOTA) if surplus else 0
 
     def quota_in_commit(self, type: str, tree: str, *, is_first: bool) -> int:
-        """How many entities to claim with the batch that gives them work, if this is the tree's first in it or not."""
+        """How many entities to claim with the batch that gives them work. `is_first` marks a tree's first in it."""
         quota = 0 if type in self.backlogged else self.quota(type)
         return (
             max(quota, self.quota_for_other_trees(type)) if is_first and tree not in self._busy_trees[type] else quota

@@ -36,10 +36,10 @@ RESERVATION_POLL = 0.01
 
 _LOSSES_BEFORE_RESERVING = 5
 _RECENT_EVENTS = 64
-"""A db counts as shared with other nodes while one of them has written one of its last so many events."""
+"""A db counts as shared with other nodes if another node wrote any of this many of its latest events."""
 _HANDOVER = 3 * RESERVATION_POLL
-_TENURE = 0.25
-"""The part of a reservation's time in which further turns may begin under it."""
+_REUSE_FRACTION = 0.25
+"""Further turns may begin under a reservation during this first fraction of its duration."""
 
 
 class RowTurn:
@@ -124,8 +124,8 @@ class RowQueues:
         return next((turn for turn in running if turn.exclusive), None)
 
 
-class _Tenure(NamedTuple):
-    """A reservation that this node holds, until a time on the event loop's clock, and the last turn to use it."""
+class _HeldReservation(NamedTuple):
+    """A reservation that this node holds. `turn` is the last to use it, and others may until the loop time `until`."""
 
     reservation: Reservation
     until: float
@@ -141,18 +141,18 @@ class Reservations:
         self._clock = clock
         self._expiring: set[tuple[RowId, Reservation]] = set()
         self._releasing: dict[RowId, asyncio.Future[CommitResult]] = {}
-        self._tenures: dict[RowId, _Tenure] = {}
+        self._held: dict[RowId, _HeldReservation] = {}
         self._loop = asyncio.get_running_loop()
 
     async def prepare(self, turn: RowTurn, losses: int, new_id: Callable[[], str]) -> None:
-        """Reserve the row of a turn that has begun, if this node has it already or if the writer needs that."""
+        """Give a turn that has begun this node's reservation of its row, or a new one if the writer keeps losing."""
         row, cached = turn.row, self._views.pin(turn.row.stream)
-        tenure = self._tenures.get(row)
-        if tenure and turn.limit <= tenure.reservation.seconds * (1 + _TENURE):
-            turn.reserved, self._tenures[row] = True, tenure._replace(turn=turn)
+        held = self._held.get(row)
+        if held and turn.limit <= held.reservation.seconds * (1 + _REUSE_FRACTION):
+            turn.reserved, self._held[row] = True, held._replace(turn=turn)
         else:
-            if tenure:
-                self._end_tenure(row, tenure.reservation)
+            if held:
+                self._release_held(row, held.reservation)
             is_shared = cached.foreign_head > max(cached.view.offset - _RECENT_EVENTS, 0)
             if losses < _LOSSES_BEFORE_RESERVING and not (is_shared and (losses > 1 or turn.has_followers)):
                 return
@@ -171,7 +171,7 @@ class Reservations:
             return self._commit(row, draft, [ours.record(_key(row))] if turn.reserved else [])
 
         try:
-            # A node that has just had the row gives the others time to see that it is free.
+            # A node that has just released the row gives the others time to see that it is free.
             if release := self._releasing.get(row):
                 await asyncio.shield(release)
                 await asyncio.sleep(_HANDOVER)
@@ -182,18 +182,18 @@ class Reservations:
         except BaseException:
             self._release(row, ours)
             raise
-        self._tenures[row] = _Tenure(ours, self._loop.time() + ours.seconds * _TENURE, turn)
-        self._loop.call_later(ours.seconds, self._end_tenure, row, ours)
+        self._held[row] = _HeldReservation(ours, self._loop.time() + ours.seconds * _REUSE_FRACTION, turn)
+        self._loop.call_later(ours.seconds, self._release_held, row, ours)
 
     def _pass_on(self, turn: RowTurn) -> None:
         """Keep the reservation for the next writer in this node's queue, if there is one and there is time."""
-        tenure = self._tenures.get(turn.row)
-        if tenure and tenure.turn is turn and (not turn.has_followers or self._loop.time() > tenure.until):
-            self._end_tenure(turn.row, tenure.reservation)
+        held = self._held.get(turn.row)
+        if held and held.turn is turn and (not turn.has_followers or self._loop.time() > held.until):
+            self._release_held(turn.row, held.reservation)
 
-    def _end_tenure(self, row: RowId, reservation: Reservation) -> None:
-        if (tenure := self._tenures.get(row)) and tenure.reservation == reservation:
-            del self._tenures[row]
+    def _release_held(self, row: RowId, reservation: Reservation) -> None:
+        if (held := self._held.get(row)) and held.reservation == reservation:
+            del self._held[row]
             self._release(row, reservation)
 
     def is_reserved(self, rows: Iterable[RowId], draft: Draft) -> bool:

@@ -102,7 +102,7 @@ class EntityWriter:
         self._apply_ahead(records)
         pending = _OwnCommit(self, plan, None, is_ahead=True, future=future)
         try:
-            self._services.writer.submit(pending)  # An outage does not keep it: its caller must be told.
+            self._services.writer.submit(pending)  # It bypasses `CommitKeeper`: its caller must learn of an outage.
         except RuntimeClosed as error:
             pending.finish(error)
         return future

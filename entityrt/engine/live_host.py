@@ -70,7 +70,7 @@ class LiveHost:
         self.origins: dict[str, int] = {}
         """The origin of each stream as the wake first saw it. It changes if the stream is deleted."""
         self.missing: set[str] = set()
-        """The entities for whose absence the wake has been run again already."""
+        """The receivers that did not exist. The wake is run again only once for each."""
         self._pins: dict[str, CachedView] = {}
         self._last_events: tuple[tuple[str, int, int], list[Event]] | None = None
 

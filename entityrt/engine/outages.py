@@ -8,7 +8,8 @@ is being committed, and the wake's other step finishes a moment later:
    is accepted, the first commit has either landed or never will. If it is refused, another node has taken over.
 3. The entity's stream is read to see which. A commit that landed gets its result from there. The rest are queued again.
 
-The wake only sees commits that take long. Other entities are not held up, as by a result that a full disk cannot take.
+To the wake, an outage is only a slow commit. Each entity retries by itself, so a commit that keeps failing, such as a
+result that is too large for the disk, does not hold up other entities.
 """
 
 import asyncio
@@ -35,12 +36,12 @@ _FIRST_PAUSE = 0.05
 
 
 def may_pass(error: object) -> bool:
-    """Whether an error is a failure of the store that waiting can cure."""
+    """Whether an error is a failure of the store that may be temporary."""
     return isinstance(error, StoreError) and not isinstance(error, DamagedStore | StoreClosed)
 
 
 def _pause(url: str, failures: int) -> float:
-    """It doubles, and differs between entities so that a large commit does not always share a small one's batch."""
+    """Seconds until the next try. They differ by entity, so that a small commit can miss a large one's batch."""
     return min(_FIRST_PAUSE * 2.0 ** min(failures, 16), LONGEST_STORE_PAUSE) * (1 - zlib.crc32(url.encode()) / 2**33)
 
 
@@ -125,7 +126,7 @@ class CommitKeeper:
     async def _probe(self) -> list[Event] | Refusal:
         """The events that were stored since the kept commits were planned, or the refusal of a lease that is lost."""
         services, url = self._services, self._lease.stream
-        # It also follows the entity's other commits through the writer's queue, so they are all in `_kept` after it.
+        # The probe queues behind the entity's other commits, so they are all in `_kept` when it returns.
         result = await services.writer.commit(
             lambda _: Commit({url: Append()}, services.env.clock.now(), lease=self._lease)
         )

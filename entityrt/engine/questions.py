@@ -43,10 +43,10 @@ async def store_answer(services: Services, url: str, answer: Answer) -> None:
 
 
 def yield_to_answers(append: Append, view: View, stored_offset: int) -> None:
-    """Make a commit of the entity's holder allow for answers, since any process can close a question with one.
+    """Adjust an entity's own commit that closes questions, because any process may have answered them meanwhile.
 
-    A commit that closes a question is planned again if an answer lands first. One that ends a wake was built before it
-    was planned, so it removes the answer in place of a question that has been answered since.
+    The commit is planned again if an answer is stored first. An answer removes its question's row, so for a question
+    that has been answered, the commit removes the answer instead.
     """
     closed = [record.key for record in append.records if record.type == OpenQuestion.TYPE and record.data is None]
     if not closed:

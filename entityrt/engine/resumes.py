@@ -9,8 +9,8 @@ Say that `/order/1` fails in the step "ship", while it waits for the run of a ch
    child's run completed meanwhile, its report would be put back in the inbox instead.
 4. The wake recovers as it would after a crash, and runs "ship" again.
 
-Only the holder does step 2. It comes to the item after all that was in the inbox before, so no report that the
-failure made void is still there, and no other wake is under way.
+Only the node that holds the entity's lease does step 2. It handles the inbox in order, so by then it has discarded the
+reports that came for the failed run, and no other wake is under way.
 """
 
 from collections.abc import Container, Sequence
@@ -71,7 +71,7 @@ async def stopped_run(store: Streams, url: str, run: str, ending: Event) -> Stop
     if item is None and (timer := Timer.get(view, run)):
         item = timer.mail
     if row and item and item.kind == "resume" and item.original is None:
-        # It was cancelled again before it could go on, so it stands where it did the time before.
+        # The run was cancelled before its last resume took effect, so use its state from the ending before that.
         name = runs.round_of(run, row.resumes - 1)
         for earlier in await store.find(url, [runs.outcome_mark(status, name) for status in ("failed", "cancelled")]):
             return await stopped_run(store, url, run, earlier)
@@ -86,7 +86,7 @@ async def stopped_run(store: Streams, url: str, run: str, ending: Event) -> Stop
 
 
 def reopening(run: str, row: OpenRun, resumes: int) -> Record:
-    """The event that opens a run again, which has been resumed this often before. Its mark lets that happen once."""
+    """The event that reopens a run after `resumes` earlier resumes. Its mark stops it from being stored twice."""
     return replace(row, keyed=True, resumes=resumes + 1).record(run, mark=runs.retry_mark(runs.round_of(run, resumes)))
 
 
@@ -212,7 +212,7 @@ class Resumer:
                 self._own.append(Record(received(self._run), message, "insert", "true"))
 
     async def _continue_children(self, children: dict[str, str | None], since: int) -> None:
-        """Wait for these child runs again, and see to it that each has reported or will."""
+        """Wait for these child runs again. Put back the reports of those that completed, and resume the others."""
         reports = await self._last_reports(children, since) if children else {}
         for run, rows in children.items():
             report = reports.get(run)

@@ -1,6 +1,6 @@
 """Builds the inbox item that retries a failed run, from what the log says about that run.
 
-Spawning a child that exists sends it nothing, so a retried run would never hear from the children that the failed run
+Spawning a child that exists sends it nothing, so a retried run would get no reports from children that the failed run
 spawned. The new item therefore lists them in a `SpawnTree`, and the first spawn of each sends its message again. Each
 message to a child passes on that child's part of the tree, so the same holds for grandchildren.
 """

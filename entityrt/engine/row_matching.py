@@ -2,9 +2,9 @@
 
 A change matches if its row does before or after it. An event holds only the row after, so the matcher keeps the
 source's view at the offset that has been read. The offsets of the matches go into the inbox item, so the wake, a
-replay and `why` all see the same changes without judging any row again.
+replay and `why` all see the same changes without applying the filter again.
 
-A row that cannot be judged counts as a match. The observer then meets the problem, and does not miss a change.
+If the filter cannot be applied to a row, the row counts as a match, so that the observer misses no change.
 """
 
 from collections.abc import Iterator, Sequence

@@ -85,7 +85,7 @@ class Scheduler:
         return self._actors.get(url)
 
     def request_claim(self, at: float = -math.inf) -> None:
-        """Ask the store for due entities no later than this time."""
+        """Make the scheduler ask the store for due entities at this time, or sooner."""
         if at < self._claim_at:
             self._claim_at = at
             self._wake_task()

@@ -46,7 +46,7 @@ class SourceReader:
     def due(self, now: float) -> float | None:
         """When to wake the observer: after the debounce, or with no changes, at the subscription's deadline.
 
-        A time that was reckoned by a clock which has since been set back is reckoned again from now.
+        If the clock has been set back since such a time was computed, the time is computed again from now.
         """
         debounce, deadline, timeout = self.subscription.debounce, self.subscription.deadline, self.subscription.timeout
         if not self._changes:
