@@ -82,7 +82,7 @@ class Context(Generic[State, Args]):
 
     @property
     def pending(self) -> int:
-        """How many child runs this run still waits for: with those just started, without the one being reported."""
+        """How many child runs this run waits for. It counts those just started, but not the one in `ctx.wake`."""
         wake = self._wake
         view, children = self._root.active().transaction.view(wake.url), awaited(wake.run_id)
         return view.size(children) - (view.get(children, wake.id) is not None)
@@ -140,7 +140,7 @@ class Context(Generic[State, Args]):
         return handle
 
     def unobserve(self, source: object) -> Awaitable[None]:
-        """End the subscription to a db or an entity, if there is one. Awaiting it, as `observe` is, is optional."""
+        """End the subscription to a db or an entity, if there is one. The result need not be awaited."""
         observing.unsubscribe(self._root.active(), as_source(source).stream)
         return _Done()
 
@@ -154,7 +154,7 @@ class Context(Generic[State, Args]):
         wake: Literal["run_finished"] | OnChange | None = None,
         tags: Mapping[str, str] | Iterable[str] | None = None,
     ) -> ChildHandle[Any]:
-        """Create a child. If it exists, this only returns its handle: the first args stand, and nothing is sent.
+        """Create a child. If it exists, this only returns its handle: its args do not change, and nothing is sent.
 
         With `wake="run_finished"`, each run that this entity starts in it comes back as a `ChildFinished`.
         """
@@ -278,7 +278,7 @@ class Context(Generic[State, Args]):
         """Take the oldest message of these types, or of any type, from the inbox, and wait if there is none.
 
         The message starts no wake. Its run ends as this run does, or sooner with `reply`. After `timeout` this
-        raises `WaitTimeout`, so `timeout=0` only looks.
+        raises `WaitTimeout`, so `timeout=0` checks the inbox without waiting.
         """
         return await waiting.receive(self._root.active(), types, timeout)
 
@@ -367,7 +367,7 @@ class Context(Generic[State, Args]):
 
     @property
     def idempotency_key(self) -> str:
-        """Names the running step (or outside one, the wake) alike in every attempt, for outside services."""
+        """A key for outside services. It names the running step, or else the wake, and is the same in every attempt."""
         return str(UUID(int=Random(f"key:{self._wake.seed}{self._root.active().path}").getrandbits(128), version=4))
 
     @cached_property

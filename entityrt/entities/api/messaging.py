@@ -1,4 +1,4 @@
-"""What a handler sends: messages, replies and new children, as buffered writes, and progress events, at once."""
+"""What a handler sends. Messages, replies and spawns wait for the next commit, and emitted events are written now."""
 
 import asyncio
 from collections import deque
@@ -143,10 +143,10 @@ async def spawn(
     respawns = _respawns(scope, url)
     child = Child(wakes_parent, respawns.retry if respawns and respawns.was_spawned else None)
     if stored is None:
-        born = birth(wake.env.catalog.dump_args(type, args), tags)
+        created = birth(wake.env.catalog.dump_args(type, args), tags)
         scope.snapshot.open_new(url)
         transaction.write(Write(row, "insert", child.dump()))
-        transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", born.dump()))
+        transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", created.dump()))
     else:
         await scope.open(url, observe=False)
         # Only a retry starts an existing child again. Read its row anew, since another task may just have done so.
@@ -168,7 +168,7 @@ def _start_run(scope: CallScope, url: str, child: Child, item: InboxItem) -> Non
 
 
 def _respawns(scope: CallScope, url: str) -> SpawnTree | None:
-    """A child's part of what the failed run spawned, if this run retries one or works for a run that does."""
+    """In a retry, or a child run below one: the part of the failed run's `SpawnTree` that is under this child."""
     wake = scope.wake
     run = OpenRun.get(scope.transaction.view(wake.url), wake.run_id) if wake.item.kind == "child" else wake.item
     tree = run.respawns if run else None

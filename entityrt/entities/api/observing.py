@@ -51,8 +51,8 @@ async def mkdb(scope: CallScope, source: Db[Any], exist_ok: bool, owned: bool) -
                 "`ctx.first_wake`, or pass `exist_ok=True`."
             )
 
-    born = DbCreated(from_json(describe(source.schema)), scope.wake.url if owned else None)
-    scope.transaction.write(Write(RowId(source.stream, DbCreated.TYPE, ONLY), "insert", born.dump()), check)
+    created = DbCreated(from_json(describe(source.schema)), scope.wake.url if owned else None)
+    scope.transaction.write(Write(RowId(source.stream, DbCreated.TYPE, ONLY), "insert", created.dump()), check)
 
 
 class Messages(Schema):

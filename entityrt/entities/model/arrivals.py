@@ -61,7 +61,7 @@ def _addresses_of_row(type: str, key: str, data: str) -> list[Address]:
 class Arrivals:
     """An index of an entity's arrivals by address, so that a wait does not scan the inbox.
 
-    It is built when a wait first needs it. The view has the last word, and entries that have left it are dropped.
+    It is built when a wait first needs it. An entry counts only if its row is still in the view.
     """
 
     def __init__(self) -> None:
@@ -106,7 +106,7 @@ class Arrivals:
         return None
 
     def next_deadline(self, wait: WaitCondition, view: View) -> float | None:
-        """When a wait ends although nothing more is written: at its own deadline, or at a timer's."""
+        """When a wait will end if nothing more is written: at its own deadline, or when a matching timer is due."""
         timer = self.next_timer(wait, view)
         return min((time for time in (wait.deadline, timer and timer.due) if time is not None), default=None)
 

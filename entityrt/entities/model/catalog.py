@@ -47,7 +47,7 @@ class PublishedType(StoredValue, frozen=True):
 
 
 class QuestionsComplete(StoredValue, frozen=True):
-    """There once every open question in the store has its row. See `format_1_questions`."""
+    """This row exists once every open question in the store has its own row. See `format_1_questions`."""
 
     TYPE = f"{RESERVED}questions_complete"
     MARK = "questions_complete"
@@ -160,13 +160,13 @@ class Catalog:
 
 def schema_for(source: Db[Any], view: View) -> type[Schema]:
     """The schema to open a db with, once the db is known to exist and to agree with it."""
-    born = view.get(DbCreated.TYPE, ONLY)
-    if born is None:
+    created = view.get(DbCreated.TYPE, ONLY)
+    if created is None:
         name = source.schema.__name__ if source.schema else "YourSchema"
         raise DbNotFound(f"No db {source.id!r}. Create it first: `await ctx.mkdb({source.id!r}, {name})`.")
     if source.schema is None:
-        return covering(_description(born), view)
-    if problem := disagreement(_description(born), describe(source.schema)):
+        return covering(_description(created), view)
+    if problem := disagreement(_description(created), describe(source.schema)):
         raise SchemaMismatch(
             f"The schema {source.schema.__name__} disagrees with db {source.id!r}, where {problem}. "
             "Use the schema that it was made with, or another db."
@@ -176,5 +176,5 @@ def schema_for(source: Db[Any], view: View) -> type[Schema]:
 
 
 @lru_cache(maxsize=256)
-def _description(born: str) -> str:
-    return dumps(DbCreated.load(born).schema)
+def _description(created: str) -> str:
+    return dumps(DbCreated.load(created).schema)

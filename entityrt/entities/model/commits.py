@@ -57,7 +57,7 @@ def _due(record: Record, now: float) -> float | None:
     if record.data is None:
         return at_once(now) if record.type == ControlState.TYPE else None
     if record.type == ActiveWake.TYPE:
-        # A parked wake can go on by itself, with no arrival. From then on a crash must leave it due.
+        # A parked wake may resume with no arrival, as after a sleep. A crash after that must leave the entity due.
         active = ActiveWake.load(record.data) if record.op == "update" else None
         return at_once(now) if active and not active.waits and active.retry_at is None else None
     return Timer.load(record.data).due if record.type == Timer.TYPE else at_once(now)

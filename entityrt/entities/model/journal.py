@@ -34,7 +34,7 @@ MAIN_TASK = ""
 NEW_TASK = "+"
 
 Rank = tuple[int, float]
-"""A place in the log: an offset, and for a deadline that passed just after it, that deadline."""
+"""A sort key in the log's order: `(offset, 0)` for an event, or `(offset of the last event before it, deadline)`."""
 
 _ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "%/#@"})
 _LABELS = {"response": "wait for a response", "call": "call", "receive": "wait for a message"}
@@ -91,7 +91,7 @@ class Entry(StoredValue, frozen=True):
     scope: str = HANDLER
     step: str = ""
     looks: tuple[RecordedRead, ...] = ()
-    """The scope's reads since its last entry."""
+    """The scope's recorded reads since its last entry. The field's name is part of the stored format."""
     effects: tuple[Effect, ...] = ()
     began: float | None = None
     """On the wake's first entry: its first `ctx.now()`."""
@@ -105,7 +105,7 @@ class Entry(StoredValue, frozen=True):
     gap: float = 0
     """Seconds since the scope's last start or delivery, which tells recovery how long to wait for this start."""
     attempt: int = 0
-    """On a failure or an emit: the attempt at `scope` that it has used up."""
+    """On a failure or an emit: the number of this attempt at `scope`. The next attempt gets a higher one."""
     value: Any = None
     error: Failure | None = None
     forget: tuple[str, ...] = ()
@@ -175,14 +175,14 @@ class ScopeJournal:
     moves: list[Move] = field(default_factory=list)
     """Its starts and reads, in the order that recovery must follow. The last is a start."""
     loose: dict[str, Entry] = field(default_factory=dict)
-    """Starts that may have followed from a forgotten failure. The code need not repeat them, but if it does, they are
-    answered from the journal."""
+    """Starts that came after a failed step which is now to run again (see `Entry.forget`), and so may have depended
+    on its failure. The code need not repeat them, but if it does, they get their recorded results."""
     forgotten: list[Entry] = field(default_factory=list)
     """Every start that was ever loose. Its effects stay committed, and a start that repeats it does not list them."""
     doubtful: set[str] = field(default_factory=set)
     """Starts that stay although they follow a forgotten failure. They may carry the writes of a task that saw it."""
     started: Counter[str] = field(default_factory=Counter)
-    """How many occurrences of each stem are taken."""
+    """By stem, such as "/fetch", how many calls have started. That is the next call's number, as in "/fetch#2"."""
 
     @property
     def starts(self) -> list[Entry]:
@@ -197,10 +197,10 @@ class ScopeJournal:
     def forget(self, step: str, *, has_failed: bool) -> None:
         """Remove a failure's delivery, and make loose all the starts that may have followed from it.
 
-        A step that a timeout cancelled has no delivery, so for it that is all that came after its start.
+        Those are the starts after the delivery, or after the step's own start if a timeout cancelled the step.
 
-        A task that was waiting for another step at the time did not see the failure, so its later starts stay. That
-        holds only once its step was delivered. Before that, it can start a call only because it was cancelled.
+        A task that was waiting for another step at the time did not see the failure, so the starts that it made
+        after that step's delivery stay. A start that it made sooner means that it was cancelled, and becomes loose.
         """
         kind = RecordedRead if has_failed else Entry
         places = [
@@ -257,7 +257,7 @@ class Journal:
         self.failures = 0
         """The handler's failed attempts."""
         self.attempts: dict[str, int] = {}
-        """By scope, the last attempt that left a trace."""
+        """By scope, the number of the last attempt that failed or emitted."""
         self.scopes: dict[str, ScopeJournal] = {}
         self.results: dict[str, StoredEntry] = {}
         self.start_offsets: dict[str, int] = {}

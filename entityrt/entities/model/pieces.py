@@ -26,9 +26,9 @@ PIECE = f"{RESERVED}piece"
 
 _SPARE_PIECES = 128
 _SPARE_LENGTH = 128 * 1024
-"""So many unused pieces, and characters in them, may stay. The entity's other agent may be about to send them again."""
+"""The most unused pieces, and characters in them, that are kept. Another agent of the entity may send them again."""
 _RECENT_CALLS = 256
-"""The pieces of a wake's last so many calls count as in use, because concurrent agent runs take turns."""
+"""The pieces of this many of a wake's latest calls count as in use, because concurrent agent runs take turns."""
 
 
 class PieceWriter:

@@ -145,7 +145,7 @@ class InboxItem(StoredValue, frozen=True):
     keyed: bool = False
     """Whether a caller may come back for the outcome with an idempotency key."""
     nonce: str | None = None
-    """Random text that tells a keyed message from an erased or pruned one with the same key and id."""
+    """Random text that distinguishes a keyed message from an erased or pruned one with the same key and id."""
     outcome: Outcome | None = None
     """In a report: how the other run ended. The item's key is that run's id."""
     schedule: str | None = None
@@ -160,10 +160,10 @@ class InboxItem(StoredValue, frozen=True):
     caller: str | None = None
     """For a message from `ctx.call`: the entity to report to, in place of the parent."""
     resumes: int = 0
-    """A "resume" item lets the failed run `parent_run` go on. This is as in that run's `OpenRun`. It is 0 while the
-    item is only a request from `sender`, whose own run is then the `payload`."""
+    """In a "resume" item, which lets the failed run `parent_run` go on: that run's `OpenRun.resumes`. It is 0 until
+    the run is reopened. Such an item is a request from `sender`, and `payload` is the id of the sender's own run."""
     original: "tuple[str, InboxItem] | None" = None
-    """In a "resume" item, once it is known: the id and item of the wake in whose place it goes on."""
+    """In a "resume" item, once it is known: the id and item of the failed wake that it continues."""
 
 
 class Recurrence(Value, frozen=True, omit_defaults=True):
@@ -181,6 +181,7 @@ class Timer(StoredValue, frozen=True):
     TYPE = f"{RESERVED}timer"
     SCHEDULE = "schedule:"
     mail: InboxItem
+    """The inbox item to add when the timer is due. The field's name is part of the stored format."""
     due: float | None = None
     recurrence: Recurrence | None = None
     raised: str | None = None
@@ -304,15 +305,15 @@ class ActiveWake(StoredValue, frozen=True):
     starts: int = 0
     """How often it was started after a crash, since it last committed anything."""
     strikes: int = 0
-    """How many of the latest of those the process did not survive, while no other suspect started."""
+    """How many times in a row the process has crashed while this wake was in a trial alone. See `quarantine.py`."""
     held: Failure | None = None
     """Why it waits for an operator. It has diverged or used up its attempts, and its type does not let it fail."""
     is_resuming: bool = False
-    """Whether an operator has ended the hold, and the journal has yet to say so."""
+    """Whether an operator has ended the hold, and the journal's "resume" entry is not written yet."""
     group: int = 0
-    """While the wake is on trial after a crash, how many suspects started with it."""
+    """While the wake is in a trial after a crash, how many wakes that trial has."""
     level: int = 0
-    """How often the length of its trial has grown."""
+    """How many times its trial has been made longer."""
 
 
 class Answer(StoredValue, frozen=True):

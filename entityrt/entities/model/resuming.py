@@ -58,7 +58,7 @@ async def journal_events(store: Streams, url: str, wake: str, after: int, until:
 
 
 async def inherited_events(store: Streams, url: str, first: Entry) -> list[Event]:
-    """The entries of the wakes in whose place a wake goes on, given its first entry. Pruning may have taken some."""
+    """The entries of the failed wakes that a wake continues, given its first entry. Some may have been pruned."""
     return [
         event
         for after, until in first.inherits
@@ -76,7 +76,7 @@ def spans_of(events: Sequence[Event]) -> tuple[tuple[int, int], ...]:
 
 
 def resume_entry(journal: Journal, now: float, inherits: tuple[tuple[int, int], ...] = ()) -> Entry:
-    """It forgets the waits that brought the wake to its end: failed responses, and timeouts that escaped."""
+    """The "resume" entry. It forgets the waits that made the wake fail: failed responses and uncaught timeouts."""
     forget = [
         result.scope
         for scope in journal.scopes
@@ -92,7 +92,7 @@ def _runs_again(journal: Journal, scope: str) -> bool:
 
 def _failed_waits(journal: Journal, scope: str, error: Failure | None) -> Iterator[Entry]:
     moves = journal.scopes[scope].moves
-    # A result that the code has acted on stands, as when it caught a child's failure and started another child.
+    # A result that the code has acted on is kept, as when it caught a child's failure and started another child.
     last_action = max((at for at, move in enumerate(moves) if isinstance(move, Entry) and _acts(move)), default=0)
     acted_on = {move.step for move in moves[:last_action] if isinstance(move, RecordedRead)}
     for start in journal.scopes[scope].starts:

@@ -292,7 +292,7 @@ def _end_run(
     name = round_of(run_id, origin.resumes)
     own.append(outcome.record(run_id, "note", outcome_mark(outcome.status, name) if needs_mark else None))
     if outcome.error and view.get(CancelRequest.TYPE, cancel_key(run_id)):
-        return  # The run that waited has ended. If it were resumed by now, it would take this for a new failure.
+        return  # The waiting run has ended. If it has been resumed since, a report would fail it again.
     if origin.parent_run and (waiter := origin.caller or parent_of(url)):
         report = InboxItem("child", sender=url, parent_run=origin.parent_run, outcome=outcome)
         records.setdefault(waiter, []).append(report.record(run_id))

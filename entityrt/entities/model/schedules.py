@@ -46,7 +46,7 @@ def first_due(recurrence: Recurrence, now: float) -> float | None:
 def fire(view: View, key: str, timer: Timer, now: float, new_id: Callable[[], str], handled: str = "") -> list[Record]:
     """The events that put a due timer's message in the inbox. `handled` is the message of a wake that is under way."""
     if timer.replaced and timer.replaced[0] <= now < timer.replaced[1]:
-        # The clock has come forward again to where it was, so the time that it gave then was right after all.
+        # The clock was set back and has now been corrected, so restore the timer's original due time.
         return [replace(timer, since=timer.replaced[0], due=timer.replaced[1], replaced=None).record(key, "update")]
     if timer.recurrence is None:
         return [Timer.removal(key), timer.mail.record(key)]

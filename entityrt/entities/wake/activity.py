@@ -1,7 +1,7 @@
 """Finds out what a suspended asyncio task is waiting for.
 
 A wake may park only when none of its tasks can go on by itself. asyncio has no public way to ask a task what it
-waits for, so this module holds all of entityrt's looking inside tasks. It reads `Task._fut_waiter`, as anyio does,
+waits for, so only this module uses the internals of tasks. It reads `Task._fut_waiter`, as anyio does,
 and follows the chain of awaits with `gc.get_referents`. `tests/entities/test_activity.py` holds each case.
 """
 

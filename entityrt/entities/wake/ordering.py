@@ -59,7 +59,7 @@ from entityrt.state.views import View
 Work = Callable[[Call], Awaitable[StoredEntry]]
 
 _CHECK_AGAIN = 0.02
-"""Seconds between looks at tasks that are busy outside `ctx`. Such tasks do not say when they have finished."""
+"""Seconds between checks of tasks that are busy outside `ctx`. Such tasks do not say when they have finished."""
 
 
 class _Ready(NamedTuple):
@@ -191,7 +191,7 @@ class CallOrder:
             time=self._wake.env.clock.now(),
             branch=branch,
             forked=self._tasks.forked,
-            gap=round(self._note_progress(), 1) or 0,  # Only the default itself is left out, and 0.0 is not it.
+            gap=round(self._note_progress(), 1) or 0,  # msgspec omits the default 0, but not 0.0.
             input=call.input.digest,
             args=None if call.input.in_pieces else call.input.values,
         )
@@ -300,8 +300,8 @@ class CallOrder:
         await self._wake.until_unparked()
         if self._starting and not self._tasks.is_stopping:
             call = self._starting.popleft()
-            verdict = self._propose(call)
-            if call.is_urgent and isinstance(error := await verdict, Exception):
+            committed = self._propose(call)
+            if call.is_urgent and isinstance(error := await committed, Exception):
                 raise error
             self._proceed(call)
 
@@ -412,7 +412,7 @@ class CallOrder:
         """Make the next move that needs the ordering task, or wait for the application's tasks to bring it about."""
         snapshot, move = self._snapshot, recovery.moves[0]
         if self._tasks.forked or self._openings:
-            # When this was live, the tasks had a trip to the store in which to get as far as they could.
+            # In the recorded execution the tasks ran on during a read of the store, so let them run on now too.
             await let_tasks_run()
             if not recovery.moves or recovery.moves[0] is not move or self._closing:
                 return

@@ -203,7 +203,7 @@ class Recovery:
         return True
 
     def give_up(self, transaction: Transaction, ending: str = "waits for something else") -> None:
-        """The code will not repeat the next start. Raises `ReplayDiverged`, where a debugger notes it and goes on."""
+        """The code will not repeat the next start. Raises `ReplayDiverged`. A replay notes it and goes on."""
         start = self.next_start
         recorded = _listed([*map(str, start.effects), _action(start.step, start.args)])
         calls = [

@@ -63,7 +63,7 @@ class WakeRunner:
             self._unpark()
         else:
             self.limit_time()
-            # It gets no context variables, since those of whoever set it off would differ in the next execution.
+            # The handler inherits no context variables, because they would differ in the next execution.
             self.root.start(self.handle, contextvars.Context())
         ending = await self.root.finish(until=lambda: wake.is_parked)
         if ending is None:
@@ -144,7 +144,7 @@ class WakeRunner:
         if not (wake.waits and wake.tasks.is_running):
             return
         if wake.writes_in_flight or not self.root.is_blocked():
-            # A task that is busy outside `ctx` does not say when it begins to wait, so look again.
+            # A task that is busy outside `ctx` does not say when it begins to wait, so check again.
             self._park_after(min(2 * delay, _LONGEST_PARKING_DELAY))
             return
         for scope in self.root.walk():
@@ -168,7 +168,7 @@ class WakeRunner:
     def _next_timeout(self) -> float:
         """When a timeout that the application has put around a wait will fire, on the event loop's clock."""
         tasks = [task for scope in self.root.walk() for task in (scope.tasks.main, *scope.tasks.others) if task]
-        # A task cannot enter a timeout while it stays in one wait, so its last answer still holds.
+        # A task cannot enter a timeout while it stays in one wait, so the deadline found last time still holds.
         known = {wait.task: wait for wait in self.wake.waits}
         timeouts = []
         for task in tasks:

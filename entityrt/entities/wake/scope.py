@@ -228,8 +228,8 @@ class CallScope:
         inherited = self.parent.snapshot.followed if self.parent else []
         journal = wake.journal.scopes.get(self.path)
         if journal is None:
-            # For the handler, the offset of the wake's first entry says where the entity's stream stood, unless other
-            # wakes have run since then.
+            # The handler's first read need not be recorded, because the offset of the wake's first entry gives it.
+            # That is not so in a resumed wake, since other wakes may have run after that entry.
             snapshot.see(await snapshot.latest(inherited), record=self.parent is not None or wake.journal.was_resumed)
             return
         self.is_loading = True
@@ -255,7 +255,7 @@ class CallScope:
         }
 
     async def _views_at(self, stream: str, offsets: set[int]) -> dict[int, View]:
-        """A child's views are recorded whether or not the code reads them, so only a read fails if it was deleted."""
+        """Load recorded views. Those of a deleted child raise only when read, since the code may never read them."""
         try:
             return await self.wake.host.views_at(stream, offsets)
         except HistoryGone as gone:

@@ -15,8 +15,8 @@ from entityrt.state.transactions import Transaction, Write
 from entityrt.state.views import View
 
 _RECENT_CHILDREN = 16
-"""Children whose views move on with every result. Any other's moves on when it is next read, so that a step does not
-cost more with each child that the wake has spawned."""
+"""How many children's views are refreshed with every result. Any other child's view is refreshed when it is next read,
+so that a step does not cost more with each child that the wake has spawned."""
 
 
 class ScopeSnapshot:

@@ -1,6 +1,6 @@
 """Waits: calls that end when something arrives in the entity's stream, or when a deadline passes.
 
-There is one mechanism, `wait`. It is given a `WaitCondition`, looks for an arrival that meets it, and commits a result
+There is one mechanism, `wait`. It is given a `WaitCondition`, finds an arrival that meets it, and commits a result
 that takes the arrival out of the stream. The kinds of wait differ only in their condition:
 
     question, wait_for    an answer
@@ -236,7 +236,7 @@ def _fits(asking: Asking, view: View, arrival: Arrival) -> bool:
 
 
 def _reject(wake: Wake, asking: Asking, arrival: Arrival) -> None:
-    """Ask again. A process without the code checks an answer by its JSON Schema, which cannot hold every rule."""
+    """Drop an invalid answer and ask again. The process that stored it could check only its JSON Schema."""
     wake.claimed.add(arrival.key)
     wake.append(lambda _: [Answer.removal(arrival.key)], then=partial(wake.claimed.discard, arrival.key))
     asking.was_opened = False

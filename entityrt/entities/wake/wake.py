@@ -66,7 +66,7 @@ class Wake:
         self.type = type
         self.url = url
         self.run_id = run_of(id, item)
-        id, item = item.original or (id, item)  # A wake that goes on in place of a failed one is that one to the code.
+        id, item = item.original or (id, item)  # In a resumed run, the code sees the failed wake's id and item.
         self.id = id
         self.item = item
         self.journal = journal
@@ -131,10 +131,10 @@ class Wake:
         await self.until_unparked()
         if self.tasks.closed:
             raise asyncio.CancelledError  # Only a task that the handler left behind gets here.
-        verdict: StoredEntry | Exception = await self._track(self.host.commit(proposer))
-        if isinstance(verdict, Exception):
-            raise verdict
-        return verdict
+        written: StoredEntry | Exception = await self._track(self.host.commit(proposer))
+        if isinstance(written, Exception):
+            raise written
+        return written
 
     def propose(
         self, proposal: Proposal, *, urgent: bool = True, pieces: Mapping[str, Sequence[Any]] | None = None
@@ -160,25 +160,25 @@ class Wake:
 
     def _track(self, write: "asyncio.Future[Any]") -> "asyncio.Future[Any]":
         """The caller gets a future of its own, so that the journal learns of the commit even if the caller is gone."""
-        verdict = self._loop.create_future()
+        written = self._loop.create_future()
 
         def landed(_: object) -> None:
             self.writes_in_flight -= 1
             if isinstance(result := write.result(), StoredEntry):
                 self.journal.add(result)
-            resolve(verdict, result)
+            resolve(written, result)
             self.notify()
 
         self.writes_in_flight += 1
         write.add_done_callback(landed)
-        return verdict
+        return written
 
     def attribute(self, error: BaseException, step: str) -> None:
         """Note on an error that a call raised it, because the call failed or was cancelled."""
         vars(error)[_RAISED_BY] = self.seed, step
 
     def escaped(self, error: BaseException, scope: str) -> tuple[str, ...]:
-        """The scope's calls whose error this one is, contains, or was raised `from`."""
+        """The scope's calls that raised this error, an error in its group, or an error that it was raised `from`."""
         calls = (vars(part).get(_RAISED_BY, (None, "")) for part in _parts(error, set()))
         return tuple(dict.fromkeys(step for seed, step in calls if seed == self.seed and scope_of(step) == scope))
 
