@@ -17,7 +17,7 @@ from entityrt.engine.questions import store_answer
 from entityrt.entities.model import format_1_questions
 from entityrt.entities.model.catalog import schema_for
 from entityrt.entities.model.options import OnFailure, require_count, require_on_failure
-from entityrt.entities.model.records import Answer, InboxItem, birth, response_of
+from entityrt.entities.model.records import Answer, InboxItem, creation_row, response_of
 from entityrt.entities.model.registry import Registry
 from entityrt.entities.model.sources import Db, Entity, Stream, as_source
 from entityrt.entities.model.urls import canonical, type_of, url_for
@@ -154,7 +154,7 @@ class Runtime:
         Raises `UnknownType`, or `InvalidArgs` if `args` do not fit the type.
         """
         await self._require_type(type)
-        created = birth(self.engine.services.env.catalog.dump_args(type, args), tags)
+        created = creation_row(self.engine.services.env.catalog.dump_args(type, args), tags)
         await self.engine.callers.spawn(url := url_for(type, id), created)
         return url
 

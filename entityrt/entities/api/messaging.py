@@ -23,7 +23,7 @@ from entityrt.entities.model.records import (
     StoredValue,
     Timer,
     awaited,
-    birth,
+    creation_row,
 )
 from entityrt.entities.model.runs import cancelled_by
 from entityrt.entities.model.urls import parent_of, url_for
@@ -143,7 +143,7 @@ async def spawn(
     respawns = _respawns(scope, url)
     child = Child(wakes_parent, respawns.retry if respawns and respawns.was_spawned else None)
     if stored is None:
-        created = birth(wake.env.catalog.dump_args(type, args), tags)
+        created = creation_row(wake.env.catalog.dump_args(type, args), tags)
         scope.snapshot.open_new(url)
         transaction.write(Write(row, "insert", child.dump()))
         transaction.write(Write(RowId(url, EntityCreated.TYPE, ONLY), "post", created.dump()))

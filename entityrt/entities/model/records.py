@@ -405,7 +405,7 @@ def response_of(url: str, run: str, outcome: Outcome) -> Any:
     return outcome.response
 
 
-def birth(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> EntityCreated:
+def creation_row(args: dict[str, Any], tags: Mapping[str, str] | Iterable[str] | None) -> EntityCreated:
     """Build the first row of a spawned entity. Tags are names with values, and a bare name has the value ""."""
     if isinstance(tags, str):
         tags = [tags]
