@@ -104,6 +104,9 @@ class CallOrder:
         self._time = asyncio.get_running_loop().time
         self._moved_at = self._time()
         self._stuck_for = 0.0
+        """Seconds for which recovery has made no progress."""
+        self._waiting_for = 0.0
+        """The last part of those, in which all tasks have been waiting."""
         self._has_been_overdue = False
 
     # What the application's tasks do
@@ -351,7 +354,8 @@ class CallOrder:
 
     def _note_progress(self) -> float:
         """Returns the seconds since the last progress."""
-        last, self._moved_at, self._stuck_for = self._moved_at, self._time(), 0.0
+        last, self._moved_at = self._moved_at, self._time()
+        self._stuck_for = self._waiting_for = 0.0
         return self._moved_at - last
 
     # Recovery
@@ -441,17 +445,21 @@ class CallOrder:
 
     async def _wait_or_give_up(self, recovery: Recovery) -> None:
         """The journal's next move has not been made. What happens now depends on whether any task can still make it."""
-        move = recovery.moves[0]
+        move, is_waiting = recovery.moves[0], self.activity() is Activity.WAITING
+        if is_waiting:
+            await let_tasks_run()  # A task that has just ended wakes the one that awaits it through a callback.
+            is_waiting = self.activity() is Activity.WAITING
         self._follow(recovery)  # A task may have made the writes that a start lacked.
-        if not recovery.moves or recovery.moves[0] is not move:
+        if not recovery.moves or recovery.moves[0] is not move or self._closing:
             return
-        activity = self.activity()
-        is_patient = activity is not Activity.WAITING and not self._has_been_overdue
-        patience = RECOVERY_PATIENCE_WITH_WORK if is_patient else RECOVERY_PATIENCE
-        is_overdue = self._stuck_for > patience + 2 * recovery.next_start.gap
+        if not is_waiting:
+            self._waiting_for = 0.0
+        slack = 2 * recovery.next_start.gap
+        with_work = RECOVERY_PATIENCE if self._has_been_overdue else RECOVERY_PATIENCE_WITH_WORK
+        is_overdue = self._waiting_for > RECOVERY_PATIENCE + slack or self._stuck_for > with_work + slack
         self._has_been_overdue |= is_overdue
         # Once no more calls can come, allow for changed code: it may open other streams and pass other inputs.
-        is_final = activity is Activity.WAITING or is_overdue
+        is_final = is_waiting or is_overdue
         if is_final and isinstance(move, RecordedRead):
             await self._follow_opening(recovery, move)
         elif is_final and (openings := self.waiting_to_open()):
@@ -466,7 +474,8 @@ class CallOrder:
             began = self._time()
             await self._wake.changed.wait(_CHECK_AGAIN)
             # Time in which the process did not run, as at a breakpoint, does not count.
-            self._stuck_for += min(self._time() - began, 2 * _CHECK_AGAIN)
+            passed = min(self._time() - began, 2 * _CHECK_AGAIN)
+            self._stuck_for, self._waiting_for = self._stuck_for + passed, self._waiting_for + passed
 
     def _give_up(self, recovery: Recovery) -> None:
         try:

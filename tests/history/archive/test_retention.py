@@ -112,6 +112,7 @@ async def test_an_open_run_keeps_its_key_and_its_message(start, clock):
         (cancelled,) = await runtime.cancel("/lead/a")
         with pytest.raises(RunFailed):
             await runtime.response("/lead/a", cancelled)
+        await runtime.answer("/lead/a/helper/ask", "word", "again")  # The retry starts the cancelled child again.
         await runtime.response("/lead/a", await runtime.retry("/lead/a", cancelled))
         assert await notes(runtime, "/lead/a") == ["ask", "x", "ask"]
 
