@@ -1,7 +1,7 @@
 """Runs queries on a view, by an index where one serves and by a scan otherwise.
 
 An `Index` holds the values of a collection's indexed fields for every row. The first query builds it, so a load or a
-write costs nothing for it. It belongs to the `ViewCache` and not to one view: each query first moves it to the view
+write costs nothing for it. It belongs to the `IndexCache` and not to one view: each query first moves it to the view
 that is asked, by reading again only the rows that differ. Nothing about it is stored.
 
 From those values it makes one sorted list for each combination of fields that queries use. For the query
@@ -37,7 +37,7 @@ from sortedcontainers import SortedList
 from entityrt.logs import warn
 from entityrt.state.queries import Candidate, Condition, FieldValues, Query, RowValues
 from entityrt.state.tables import Table
-from entityrt.state.views import EMPTY, StoredRow, View, ViewCache
+from entityrt.state.views import EMPTY, IndexCache, StoredRow, View
 
 SortKey = tuple[Any, ...]
 Range = tuple[SortKey, SortKey]
@@ -112,7 +112,7 @@ class Index:
         self._kinds: dict[str, Counter[str]] = {field: Counter() for field in table.indexed}
         self._lists: dict[tuple[str, ...], SortedList[SortKey]] = {}
 
-    def move_to(self, stream: str, view: View, cache: ViewCache) -> None:
+    def move_to(self, stream: str, view: View, cache: IndexCache) -> None:
         stored = view.collections.get(self._table.type, EMPTY)
         # When the log runs out, all rows are compared. With a log of this size, that costs little for each write.
         cache.capacity = max(cache.capacity, _SHORTEST_CHANGE_LOG, len(stored) // 4)

@@ -36,7 +36,7 @@ _ROW_OPS = frozenset(get_args(Operation))
 _serials = itertools.count(1)
 
 
-class ViewCache:
+class IndexCache:
     """What all the views that descend from one load of a stream share, in order to answer queries.
 
     An index is built for one view, and then moved to whichever view is queried next. For that, the cache logs which
@@ -88,7 +88,7 @@ class View(Struct, frozen=True):
     """What the events cost to load from the start."""
     origin: int = 0
     """The offset of the last erase, which tells this stream from earlier ones of the same name."""
-    cache: ViewCache | None = None
+    cache: IndexCache | None = None
     serial: int = 0
     """The number by which the cache knows this view."""
     deleted: DeletedRows = (EMPTY, EMPTY)
@@ -157,7 +157,7 @@ class View(Struct, frozen=True):
             collections = _changed(collections, tables)
         serial = next(_serials)
         if cache is None:
-            cache = ViewCache()
+            cache = IndexCache()
         elif cache.capacity:
             cache.log(parent, serial, changes)
         return View(offset, collections, weight, history, origin, cache, serial, deleted)
@@ -184,7 +184,7 @@ def restored_view(
     """A view of rows that were saved. It takes over the dicts, which the caller must not use again."""
     tables = _frozen({type: _frozen(rows) for type, rows in collections.items()})
     newer, older = map(_frozen, deleted or [{}, {}])
-    return View(offset, tables, weight, history, origin, ViewCache(), next(_serials), (newer, older))
+    return View(offset, tables, weight, history, origin, IndexCache(), next(_serials), (newer, older))
 
 
 def _frozen(entries: dict[str, V]) -> Mapping[str, V]:
