@@ -71,7 +71,7 @@ def test_an_export_reads_the_same(entityrt, export, save):
         (lambda lines: [*lines[:3], lines[3].replace(b'"txid"', b'"txd"'), *lines[4:]], "line 4: it should be event 2"),
         (lambda lines: [line.replace("ë".encode(), b"\xeb") for line in lines], "line 3: it is not UTF-8"),
         (
-            lambda lines: [lines[0].replace(b'"version":1', b'"version":2'), *lines[1:]],
+            lambda lines: [lines[0].replace(b'"version":2', b'"version":3'), *lines[1:]],
             "line 1: the export has version",
         ),
         (lambda lines: lines[1:], "line 1: this is not how an export begins"),

@@ -122,7 +122,11 @@ async def test_a_version_1_export_imports_and_is_exported_again_as_version_2(tmp
     again = tmp_path / "again.jsonl"
     async with open_archive(tmp_path / "a.db", read_only=False) as archive:
         copied = await archive.import_(RELEASED / "export.jsonl")
-        assert await archive.export("/gatherer/g", again) == copied
+        exported = await archive.export("/gatherer/g", again)
+    # The import gives the one parked wake its question's row, and puts the question's id in the wake's row.
+    parked = "/gatherer/g/waiter/y"
+    assert exported.streams == {**copied.streams, parked: copied.streams[parked] + 2}
+    assert exported.events == copied.events + 2
     text = again.read_text()
     assert json.loads(text.partition("\n")[0])["version"] == 2
 

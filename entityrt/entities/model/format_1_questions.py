@@ -13,7 +13,6 @@ from msgspec.structs import replace
 
 from entityrt.entities.model import loading, runs
 from entityrt.entities.model.catalog import CATALOG, QuestionsComplete
-from entityrt.entities.model.journal import Entry, Journal, escape, escaped_name
 from entityrt.entities.model.records import (
     ONLY,
     ActiveWake,
@@ -58,6 +57,9 @@ async def missing_in(store: Streams, url: str, view: View) -> list[MissingQuesti
     run = run_of(active.wake, item)
     if any(request.run == run for request in CancelRequest.all(view).values()):
         return []
+    # The journal is slow to import, and `entityrt ps` needs it only for such a wake.
+    from entityrt.entities.model.journal import Entry, Journal, escape, escaped_name
+
     began, types = view.inserted_at(ActiveWake.TYPE, ONLY), [Entry.TYPE, _AGENT_QUESTION]
     events = [event async for page in pages(store, url, began, until=view.offset, types=types) for event in page]
     journal = Journal.of([event for event in events if event.key == active.wake])

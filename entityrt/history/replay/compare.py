@@ -11,7 +11,7 @@ from entityrt.entities.wake.scope import Raised, Returned
 from entityrt.history.diffs import ABSENT, aligned_changes, changed_fields
 from entityrt.history.reader import LogReader
 from entityrt.history.replay.effects import EffectComparison, Finding, RecordedEffect, effects_of
-from entityrt.history.replay.rerun import ScopeRerun, Segment
+from entityrt.history.replay.rerun import CodeSegment, ScopeRerun
 from entityrt.history.replay.verdicts import Difference, Kind
 from entityrt.history.results import FieldChange
 from entityrt.history.schemas import Schemas
@@ -68,7 +68,7 @@ class Comparison:
         for each in self._ending(failure, last):
             yield each
 
-    def _recorded(self, segment: Segment) -> list[RecordedEffect]:
+    def _recorded(self, segment: CodeSegment) -> list[RecordedEffect]:
         return list(effects_of(self._attempt.starts[start.step]._replace(entry=start) for start in segment.starts))
 
     async def _atomics(self) -> AsyncIterator[tuple[Kind, Finding]]:
@@ -84,7 +84,7 @@ class Comparison:
                 async for finding in self._effects.compare(effects, proposal.writes):
                     yield "effect", finding
 
-    def _ending(self, failure: Failure | None, last: Segment) -> Iterator[tuple[Kind, Finding]]:
+    def _ending(self, failure: Failure | None, last: CodeSegment) -> Iterator[tuple[Kind, Finding]]:
         old, new = self._attempt.ending, self._rerun.ending
         who, result = ("the handler", "the response") if self._is_handler else ("the body", "the result")
         if failure:
@@ -151,9 +151,9 @@ def _in_scope(scope: str, subject: str) -> str:
     return subject if scope == HANDLER else f"in step {trail(scope)}, {subject}"
 
 
-def _joined(segments: list[Segment]) -> Segment:
+def _joined(segments: list[CodeSegment]) -> CodeSegment:
     """With several tasks, chance decides which commit carries an effect."""
-    joined = Segment()
+    joined = CodeSegment()
     for segment in segments:
         joined.starts += segment.starts
         joined.skipped += segment.skipped
@@ -172,7 +172,7 @@ def changed_error(who: str, old: Failure | None, new: Failure | None) -> Finding
     return Finding(f"{who} {subject}", before, after)
 
 
-def _unrecorded(stem: str, last: Segment, end: Entry) -> str:
+def _unrecorded(stem: str, last: CodeSegment, end: Entry) -> str:
     following = next(start for start in last.starts if start not in last.skipped)
     there = "ends there" if following is end else f"goes on with {call_label(following.step)}"
     return f"{call_label(f'{stem}#')} is new, so the replay stops at it; the record {there}"

@@ -45,7 +45,7 @@ Views = dict[str, dict[int, View]]
 
 
 @dataclass(slots=True)
-class Segment:
+class CodeSegment:
     """The code's work from one call to the next, as it is recorded and as it was done now."""
 
     starts: list[Entry] = field(default_factory=list)
@@ -60,7 +60,7 @@ class ComparingRecovery(Recovery):
 
     def __init__(self, scope: CallScope, attempt: Attempt, views: Mapping[tuple[str, int], View]) -> None:
         super().__init__(scope.url, attempt.scope_journal, views)
-        self.segments = [Segment()]
+        self.segments = [CodeSegment()]
         self.is_over = False
         self.unrecorded: str | None = None
         """The stem of a call that the record lacks, at which the replay stopped."""
@@ -129,7 +129,7 @@ class ComparingRecovery(Recovery):
     def _end_segment(self, start: Entry, writes: list[Write]) -> None:
         self.segments[-1].starts.append(start)
         self.segments[-1].writes = writes
-        self.segments.append(Segment())
+        self.segments.append(CodeSegment())
 
     def _skip(self, start: Entry) -> None:
         """Go past a call that is not made. The views still move as they did when its result came."""
