@@ -6,7 +6,9 @@ event and acts on it. If no node holds the entity, the commit makes it due.
 
 import asyncio
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Literal
 
 from msgspec.structs import replace
 
@@ -21,12 +23,14 @@ from entityrt.entities.model.loading import maker_of
 from entityrt.entities.model.records import ActiveWake, CancelRequest, ControlState, InboxItem, Outcome, digest
 from entityrt.entities.model.resuming import last_ending
 from entityrt.entities.model.urls import is_url, parent_of
-from entityrt.errors import DbNotFound, EntityKilled, EntityNotFound, RunNotFound
-from entityrt.log.commits import Append, Commit, Refusal
+from entityrt.errors import DamagedStore, DbNotFound, EntityKilled, EntityNotFound, RunNotFound
+from entityrt.log.commits import Append, Commit, Committed, Refusal, Unchanged
 from entityrt.log.events import ERASURE, Records
 from entityrt.log.store import all_streams
 from entityrt.state.schemas import DB
 from entityrt.state.views import View
+
+_KILLS_AT_ONCE = 256
 
 
 class Control:
@@ -49,7 +53,11 @@ class Control:
 
     async def pause(self, url: str) -> None:
         if ControlState.get(await self._view(url)) != ControlState("paused"):
-            await self._callers.post(url, [ControlState("paused").record()], must_exist=True)
+            result = await self._stop(url, "paused")
+            if isinstance(result, Refusal) and result.reason == "missing":
+                raise self._services.env.catalog.not_found(url)
+            if isinstance(result, Refusal):
+                raise EntityKilled(f"{url} was killed, which is final. Delete it to use its URL again.")
 
     async def resume(self, url: str) -> None:
         cached = await self._services.views.open(url)  # This keeps the view cached for the plan.
@@ -72,16 +80,28 @@ class Control:
         killed: list[str] = []
         # A holder may spawn another child before it loses its lease, so repeat until no new one is found.
         while tree := sorted(set(await self._tree(url)).difference(killed)):
-            await asyncio.gather(*(self._services.writer.commit(partial(self._plan_kill, each)) for each in tree))
+            for start in range(0, len(tree), _KILLS_AT_ONCE):
+                await asyncio.gather(*(self._stop(each, "killed") for each in tree[start : start + _KILLS_AT_ONCE]))
             killed += tree
         return killed
 
-    def _plan_kill(self, url: str, draft: Draft) -> Commit:
-        """If the entity was killed before, the store refuses this commit as a duplicate."""
-        now = self._services.env.clock.now()
-        parts = appends({url: [replace(ControlState("killed").put(draft.view(url)), mark=ControlState.KILLED)]}, now)
-        parts[url].must_exist = parts[url].seize = True
-        return Commit(parts, now)
+    async def _stop(self, url: str, status: Literal["paused", "killed"]) -> Committed | Refusal:
+        """Write an entity's `ControlState`. The store refuses that if the entity was killed before."""
+        cached = None  # It keeps the view cached for the plan.
+        with suppress(DamagedStore):  # A damaged entity can still be killed, and so deleted.
+            cached = await self._services.views.open(url)
+
+        def plan(draft: Draft) -> Commit:
+            view, now = draft.view(url), self._services.env.clock.now()
+            record = replace(ControlState(status).put(view), mark=ControlState.KILLED if status == "killed" else None)
+            parts = appends({url: [record]}, now)
+            part = parts[url]
+            part.must_exist, part.seize, part.barred_by = True, status == "killed", ControlState.KILLED
+            if cached:  # Another process may be writing the same row.
+                part.expected, part.unchanged = view.offset, Unchanged(cached.view.offset, [(record.type, record.key)])
+            return Commit(parts, now)
+
+        return await self._services.writer.commit(plan)
 
     async def delete(self, url: str, *, dbs: bool) -> list[str]:
         streams = await self.kill(url) + (await self._dbs_made_under(url) if dbs else [])

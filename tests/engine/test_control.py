@@ -76,7 +76,7 @@ async def test_an_order_stops_a_wake_that_still_waits_for_a_slot(registry, start
 
 
 async def test_a_cancel_stops_a_wake_whose_journal_is_still_being_read(registry, start, monkeypatch):
-    gate, begun, read_journal = Gate(), [], attempts._read_journal
+    gate, begun, read_journal = Gate(), [], attempts.journal_events
 
     @registry.define("desk")
     async def desk(ctx):
@@ -91,7 +91,7 @@ async def test_a_cancel_stops_a_wake_whose_journal_is_still_being_read(registry,
         run = await runtime.send("/desk/a")
         await runtime.idle()
     async with start() as runtime:
-        monkeypatch.setattr(attempts, "_read_journal", read_slowly)
+        monkeypatch.setattr(attempts, "journal_events", read_slowly)
         await runtime.answer("/desk/a", "approval", "yes")
         await gate.reached()
         await runtime.cancel("/desk/a", run)
