@@ -17,6 +17,7 @@ import anyio
 from entityrt.clock import SystemClock
 from entityrt.entities.model.failures import Failure
 from entityrt.entities.model.journal import HANDLER
+from entityrt.entities.model.records import ActiveWake
 from entityrt.entities.model.registry import EntityType, Handler
 from entityrt.entities.model.urls import type_of
 from entityrt.entities.wake.host import Environment
@@ -226,6 +227,8 @@ class Replayer:
             differences += differences_of(
                 trace, HANDLER, [("step", Finding(f"it would not resume. {failure.message}"))]
             )
+        elif failure and (active := ActiveWake.get(wake.host.view)) and active.held:
+            differences += differences_of(trace, HANDLER, [("error", Finding(f"it would be held again. {failure}"))])
         elif failure:
             # A wake between two attempts may raise as its last attempt did.
             differences += differences_of(

@@ -122,6 +122,10 @@ class ComparingRecovery(Recovery):
         """End the replay. The last segment takes what is left of the record and of the buffer."""
         if not self.is_over:
             self.is_over = True
+            if self._attempt.ending and self._attempt.ending.error and self.forked:
+                # The failure cut some tasks off, and by chance another of them may have got as far as the call now.
+                results = self._attempt.journal.results
+                self.changed_inputs = [change for change in self.changed_inputs if change[0].step in results]
             self.segments[-1].starts += [move for move in self.moves if isinstance(move, Entry)]
             self.segments[-1].writes = list(self._scope.transaction.writes)
             self._scope.tasks.stop(Interrupted())
