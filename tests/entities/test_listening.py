@@ -258,3 +258,21 @@ async def test_a_send_to_a_child_that_was_never_spawned_raises_at_once(registry,
 
     async with start() as runtime:
         assert await runtime.call(DESK) == "caught"
+
+
+async def test_a_message_that_came_after_the_deadline_is_not_received_though_the_wake_was_away(registry, start, clock):
+    @registry.define("desk", retry=ONCE)
+    async def desk(ctx):
+        if ctx.wake.payload == "listen":
+            with pytest.raises(WaitTimeout):
+                await ctx.receive(timeout=60)
+        return ctx.wake.payload
+
+    async with start(clock=clock) as runtime:
+        run = await runtime.send(DESK, "listen")
+        await runtime.idle()
+    async with start(clock=clock, work=False) as runtime:
+        clock.advance(120)
+        late = await runtime.send(DESK, "late")
+    async with start(clock=clock) as runtime:
+        assert [await runtime.response(DESK, each) for each in (run, late)] == ["listen", "late"]

@@ -219,3 +219,25 @@ async def test_a_step_that_the_handlers_own_timeout_cancelled_runs_again_in_the_
     async with start() as runtime:
         assert await runtime.call("/job/a") == "done"
     assert bodies.count("release") == 1
+
+
+async def test_a_step_does_not_get_the_result_of_a_namesake_that_ran_in_the_finally_of_a_failed_attempt(
+    registry, start
+):
+    failures, sent = [ConnectionError()], []
+
+    async def flaky():
+        if failures:
+            raise failures.pop()
+
+    @registry.define("job", retry=AT_ONCE)
+    async def job(ctx):
+        try:
+            await ctx.step("flaky", flaky)
+            await ctx.step("mail", sent.append, "receipt")
+        finally:
+            await ctx.step("mail", sent.append, "goodbye")
+
+    async with start() as runtime:
+        await runtime.call("/job/a")
+    assert sent == ["goodbye", "receipt"]

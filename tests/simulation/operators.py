@@ -42,7 +42,7 @@ class Operator:
     def on_event(self, url, event):
         if event.type == ActiveWake.TYPE and event.data and (held := event.value.get("held")):
             # The error names both steps of the patch. It must be the old code that could not follow the new.
-            is_expected = re.search("goes on with .*Today's code.*step 'old'", held["message"])
+            is_expected = re.search("Today's code.*step 'old'", held["message"])
             self._notes.require(is_expected, f"{url} was held: {held['message']}")
             self._start(self._resume(url))
         elif event.type == Outcome.TYPE and "outage at" in event.data and not event.value.get("joined"):

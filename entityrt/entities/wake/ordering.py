@@ -330,7 +330,15 @@ class CallOrder:
         views = await self._snapshot.latest(self._snapshot.followed)
         if self._starting or self._closing:
             return
-        _, _, call, result = heapq.heappop(self._ready)
+        rank, _, call, result = heapq.heappop(self._ready)
+        if rank[1] == math.inf:
+            # The calls that recovery has put off go on together, so that the waits among them can be ranked.
+            put_off = [call]
+            while self._ready and self._ready[0].rank == rank:
+                put_off.append(heapq.heappop(self._ready).call)
+            for each in put_off:
+                self._proceed(each)
+            return
         if call not in self.calls or call.signal.done():
             return
         if result is not None:
@@ -340,11 +348,9 @@ class CallOrder:
             resolve(call.signal, result)
             # The views must not move again before the caller has used them.
             await (let_tasks_run() if self._ready or self._tasks.forked else asyncio.sleep(0))
-        elif call.is_working:
+        else:
             self.taking = call
             resolve(call.signal, None)
-        else:
-            self._proceed(call)
 
     async def _fail(self, error: Exception) -> None:
         # Stopping now would cut off the bodies that are running, and they would have to run again.

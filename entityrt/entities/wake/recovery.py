@@ -166,7 +166,9 @@ class Recovery:
     def loose_step(self, call: Call) -> str | None:
         """The path of a loose start that a call repeats. The call then gets that start's result, if it has one."""
         for start in self._loose:
-            if stem_of(start.step) == call.stem and self._repeats(call, start):
+            # After a forgotten failure the code may take another path, on which another input means other work.
+            is_same_work = stem_of(start.step) == call.stem and start.input in ("", call.input.digest)
+            if is_same_work and self._repeats(call, start):
                 self._loose.remove(start)
                 return start.step
         return None

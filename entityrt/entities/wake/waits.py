@@ -93,7 +93,7 @@ async def _wait(
         scope.snapshot.refresh(sender)  # The caller will expect to see the state that this run left.
     entry = Entry("result", call.step, time=wake.env.clock.now(), rank=rank)
     try:
-        return await wake.commit(lambda newest: _result(wake, condition, arrival, entry, newest(wake.url)))
+        return await wake.commit(lambda newest: _result(wake, condition, asking, arrival, entry, newest(wake.url)))
     finally:
         if arrival and wake.host.view.get(arrival.type, arrival.key) is None:
             wake.claimed.discard(arrival.key)
@@ -112,12 +112,16 @@ async def _until_ready(
             arrival = host.arrivals.first(wait.condition, host.view, wake.claimed)
             timer = host.arrivals.next_timer(wait.condition, host.view)
             due = math.inf if timer is None or timer.due is None else timer.due
-            if due <= min(clock.now(), wait.deadline):
-                if arrival and arrival.offset not in times:
+            is_due = due <= min(clock.now(), wait.deadline)
+            may_be_late = wait.condition.types is not None and clock.now() >= wait.deadline
+            if arrival and (is_due or (may_be_late and arrival.offset > began_at)):
+                if arrival.offset not in times:
                     events = await host.events(wake.url, arrival.offset - 1, arrival.offset)
                     times[arrival.offset] = events[0].time if events else -math.inf
                     continue
-                arrival = arrival if arrival and times[arrival.offset] < due else timer
+                # A message is too late if it came after the timer or the deadline, however long the wake was away.
+                arrival = arrival if times[arrival.offset] < (due if is_due else wait.deadline) else None
+            arrival = arrival or (timer if is_due else None)
             if arrival and asking and not _fits(asking, host.view, arrival):
                 _reject(wake, asking, arrival)
             elif arrival is None and clock.now() < wait.deadline:
@@ -177,11 +181,14 @@ async def _fire(wake: Wake, due: Arrival) -> Arrival | None:
     return None
 
 
-def _result(wake: Wake, condition: WaitCondition, arrival: Arrival | None, entry: Entry, view: View) -> Proposal:
+def _result(
+    wake: Wake, condition: WaitCondition, asking: Asking | None, arrival: Arrival | None, entry: Entry, view: View
+) -> Proposal:
     """The commit that ends a wait. It is planned on the newest view, where an answer may have beaten the deadline."""
     id = condition.question
-    if arrival is None and id and view.get(Answer.TYPE, id) is not None:
-        arrival = Arrival(view.offset, Answer.TYPE, id)
+    if arrival is None and id and asking and view.get(Answer.TYPE, id) is not None:
+        answer = Arrival(view.offset, Answer.TYPE, id)
+        arrival = answer if _fits(asking, view, answer) else None
     if arrival:
         value, records = runs.take_arrival(view, wake.run_id, arrival.type, arrival.key)
         entry = replace(entry, value=value)
