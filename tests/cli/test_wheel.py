@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -10,9 +11,14 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 
+def files_in(folder):
+    found = (path for path in (ROOT / folder).rglob("*") if path.is_file() and "__pycache__" not in path.parts)
+    return {path.relative_to(ROOT).as_posix() for path in found}
+
+
 @pytest.mark.system
 @pytest.mark.timeout(900)
-def test_the_wheel_runs_the_debate_in_a_clean_environment(tmp_path):
+def test_the_wheel_holds_every_file_and_runs_the_debate_in_a_clean_environment(tmp_path):
     clean = {name: value for name, value in os.environ.items() if not name.startswith(("ENTITYRT_", "PYTHON"))}
     project, programs = tmp_path / "project", tmp_path / "environment" / "bin"
     project.mkdir()
@@ -25,6 +31,10 @@ def test_the_wheel_runs_the_debate_in_a_clean_environment(tmp_path):
     # This builds the wheel from the source archive, and so tries both.
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if name.startswith("entityrt/")}
+    assert packed == files_in("entityrt") | {f"entityrt/starter/{name}" for name in files_in("registry")}
+
     run(sys.executable, "-m", "venv", programs.parent)
     run(programs / "pip", "install", "--no-compile", wheel)
 
