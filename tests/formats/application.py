@@ -132,3 +132,75 @@ async def count(by: int, ctx) -> int:
 
 flow = Flow("counting", actions={"count": count}, session=Scope(expose=["count"]), user=Scope(expose=["count"]))
 registry.add(flow)
+
+
+# The types below are in the stores of format 2 and later.
+
+
+@registry.define("clerk")
+async def clerk(ctx):
+    return await ctx.question("How many?", data={"item": "teapot"}, answer=int, timeout=86400)
+
+
+@registry.define("caller")
+async def caller(ctx):
+    return await ctx.call("/clerk/called") + 1
+
+
+@registry.define("listener")
+async def listener(ctx):
+    """It replies to the first note. The second note's run ends with its own."""
+    first = await ctx.receive("note")
+    ctx.reply(first, "noted")
+    _, second = await ctx.first(note=ctx.receive("note"), late=ctx.sleep(86400))
+    last, _ = await ctx.first(note=ctx.receive("note"), late=ctx.sleep(3600))
+    return [first.payload, second.payload, last]
+
+
+@registry.define("patcher")
+async def patcher(ctx):
+    """The patch "later" came with the new release, after the wake had passed that place."""
+
+    async def echo(value):
+        return value
+
+    patches = [ctx.patched("early"), ctx.settings["release"] == "new" and ctx.patched("later")]
+    await ctx.step("echo", echo, "kept", keep_args=True)
+    await ctx.sleep(60)
+    return patches
+
+
+@registry.define("payer", retry=Retry(attempts=1))
+async def payer(ctx):
+    """The old release pays, and then fails to ship."""
+
+    async def pay():
+        return ctx.settings["release"]
+
+    async def ship():
+        if ctx.settings["release"] == "old":
+            raise ConnectionError("not yet")
+        return ctx.settings["release"]
+
+    return [await ctx.step("pay", pay), await ctx.step("ship", ship)]
+
+
+registry.define("holder", retry=Retry(attempts=1), on_failure="hold")(payer)
+
+
+class Price(BaseModel):
+    key: str
+    cents: int
+
+
+def in_cents(row, version):
+    return {"key": row["key"], "cents": row["dollars"] * 100}
+
+
+class Prices(Schema):
+    prices = Collection(Price, version=2, upgrade=in_cents)
+
+
+@registry.define("pricer", state=Prices)
+async def pricer(ctx):
+    ctx.state.prices.insert(Price(key="teapot", cents=110))

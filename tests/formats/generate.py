@@ -34,6 +34,11 @@ def client_of(runtime):
     return httpx.AsyncClient(transport=httpx.ASGITransport(create_app(runtime)), base_url="http://localhost/v1/stream/")
 
 
+async def answer(runtime, url, value):
+    (question,) = await runtime.questions(url)
+    await runtime.answer(url, question.id, value, by="operator")
+
+
 async def finished_work(runtime, clock):
     await runtime.call("/diary/pruned", "before the base")
     await runtime.call("/diary/pruned", "x" * 70_000)
@@ -72,6 +77,26 @@ async def work_under_way(runtime):
     await until(runtime, "/stepper/s", lambda event: event.op == "emit")
 
 
+async def resume_failed(runtime, url):
+    failure, *_ = await runtime.history.failures(url)
+    return await runtime.retry(url, failure.run, resume=True)
+
+
+async def work_of_format_2(runtime):
+    await runtime.call("/pricer/p")
+    waiting = ["/clerk/open", "/clerk/answered", "/clerk/finished", "/caller/c", "/listener/l", "/patcher/p"]
+    for url in [*waiting, "/payer/failed", "/payer/resumed", "/holder/held", "/holder/resumed"]:
+        await runtime.send(url, idempotency_key="key")
+    await runtime.idle()
+    for note in ("one", "two"):
+        await runtime.send("/listener/l", note, type="note", idempotency_key=note)
+    await answer(runtime, "/clerk/finished", 1)
+    # The old release fails again, so these two have a "resume" entry in their journals.
+    await resume_failed(runtime, "/payer/failed")
+    await runtime.resume("/holder/held")
+    await runtime.idle()
+
+
 async def work_not_begun(runtime):
     for url in ("/diary/queued", "/diary/paused"):
         await runtime.send(url, "queued")
@@ -79,6 +104,9 @@ async def work_not_begun(runtime):
     await runtime.cancel("/asker/b")
     await runtime.send("/worker/w", "Hello again", idempotency_key="key")
     await flow.session(runtime, "s", user_id="u").start("count", 2)
+    await answer(runtime, "/clerk/answered", 2)
+    await resume_failed(runtime, "/payer/resumed")
+    await runtime.resume("/holder/resumed")
 
 
 async def a_dead_nodes_reservation(runtime, clock):
@@ -90,6 +118,7 @@ async def generate(store):
     clock = VirtualClock()
     async with start(store, clock, random=Random(1)) as runtime:
         await finished_work(runtime, clock)
+        await work_of_format_2(runtime)
         await work_under_way(runtime)
     async with start(store, clock, random=Random(2), work=False) as runtime:
         await work_not_begun(runtime)

@@ -4,20 +4,24 @@ import shutil
 import sqlite3
 from contextlib import closing
 from decimal import Decimal
-from typing import get_args
+from typing import get_args, get_type_hints
 
 import pytest
 
 from entityrt import EntityKilled, HistoryGone, RunFailed
+from entityrt.entities.model.journal import Entry
+from entityrt.entities.model.pieces import PIECE
 from entityrt.entities.model.records import StoredValue
 from entityrt.log.events import Op
 from entityrt.log.sqlite.migrations import MIGRATIONS
 from entityrt.testing import TestRuntime
 from tests.formats.application import SHOP, flow, registry
-from tests.formats.generate import client_of, stored
+from tests.formats.generate import answer, client_of, resume_failed, stored
+
+FORMATS = range(1, len(MIGRATIONS) + 1)
 
 
-@pytest.fixture(params=range(1, len(MIGRATIONS) + 1))
+@pytest.fixture(params=FORMATS)
 async def runtime(request, tmp_path):
     store = shutil.copy(stored(request.param), tmp_path)
     async with TestRuntime(registry, store, settings={"release": "new"}) as runtime:
@@ -32,8 +36,13 @@ async def lines(runtime, url):
 def test_the_newest_store_holds_every_kind_of_event():
     with closing(sqlite3.connect(f"{stored(len(MIGRATIONS)).as_uri()}?immutable=1", uri=True)) as db:
         types, ops = zip(*db.execute("SELECT DISTINCT type, op FROM events"), strict=True)
+        entries = [Entry.load(data) for (data,) in db.execute("SELECT data FROM events WHERE type = ?", [Entry.TYPE])]
+        assert db.execute("SELECT 1 FROM events WHERE data LIKE '{\"entityrt:version\":2,%'").fetchone()
     assert set(ops) == set(get_args(Op))
-    assert {kind.TYPE for kind in StoredValue.__subclasses__()} <= set(types)
+    assert {PIECE, *(kind.TYPE for kind in StoredValue.__subclasses__())} <= set(types)
+    assert {entry.kind for entry in entries} == set(get_args(get_type_hints(Entry)["kind"]))
+    for field in ("seed", "input", "args", "pieces", "patches", "rank", "inherits"):
+        assert any(getattr(entry, field) for entry in entries), field
 
 
 async def test_its_state_and_history_read_as_they_were_written(runtime):
@@ -80,6 +89,30 @@ async def test_its_unfinished_work_finishes_and_all_of_it_replays(runtime):
     assert len((await runtime.read("/worker/w")).turns) == 2
     data = await flow.session(runtime, "s", user_id="u").client_data()
     assert data["session"] == data["user"] == {"count": 3}
+
+    report = await runtime.history.replay_all()
+    assert report.matches, str(report)
+    assert not (await runtime.check()).problems
+
+
+@pytest.mark.parametrize("runtime", FORMATS[1:], indirect=True)
+async def test_what_format_2_added_goes_on_and_replays(runtime):
+    async def responses(*urls):
+        return [await runtime.call(url, idempotency_key="key") for url in urls]
+
+    assert [price.cents for price in (await runtime.read("/pricer/p")).prices] == [110]
+    assert (await runtime.history.entity("/holder/held")).status == "held"
+    await runtime.resume("/holder/held")
+    await resume_failed(runtime, "/payer/failed")
+    await answer(runtime, "/clerk/open", 3)
+    await answer(runtime, "/clerk/called", 4)
+    await runtime.advance(7200)
+
+    assert await responses("/clerk/finished", "/clerk/answered", "/clerk/open", "/caller/c") == [1, 2, 3, 5]
+    assert await responses("/listener/l", "/patcher/p") == [["one", "two", "late"], [True, False]]
+    notes = [await runtime.call("/listener/l", note, type="note", idempotency_key=note) for note in ("one", "two")]
+    assert notes == ["noted", ["one", "two", "late"]]
+    assert await responses("/payer/failed", "/payer/resumed", "/holder/held", "/holder/resumed") == [["old", "new"]] * 4
 
     report = await runtime.history.replay_all()
     assert report.matches, str(report)
