@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from entityrt import Retry, RunFailed, StepFailed
-from tests.parts import AT_ONCE, ONCE, Gate, Tally, note, notes
+from tests.parts import AT_ONCE, ONCE, Gate, Tally, add_one, note, notes
 
 
 async def echo(value):
@@ -241,3 +241,25 @@ async def test_a_step_does_not_get_the_result_of_a_namesake_that_ran_in_the_fina
     async with start() as runtime:
         await runtime.call("/job/a")
     assert sent == ["goodbye", "receipt"]
+
+
+async def test_an_update_that_was_committed_after_a_failure_counts_once_in_the_next_attempt(registry, start):
+    failures = [ConnectionError()]
+
+    async def flaky():
+        if failures:
+            raise failures.pop()
+
+    @registry.define("job", state=Tally, retry=AT_ONCE)
+    async def job(ctx):
+        ctx.state.totals.insert({"key": "n"})
+        try:
+            await ctx.step("flaky", flaky)
+        finally:
+            ctx.state.totals.update("n", add_one)
+            ctx.state.totals.update("n", add_one)
+            await ctx.commit()
+        return ctx.state.totals.get("n").value
+
+    async with start() as runtime:
+        assert await runtime.call("/job/a") == 2

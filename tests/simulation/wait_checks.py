@@ -14,10 +14,15 @@ class WaitAudit:
         self._arrivals = {}
         """The first answer to each question, by its prompt, and the first message of each type."""
         for events in audit.log.values():
+            # While a run is failed its messages get wakes of their own, and a resume gives its answers back.
+            is_resumed = any(event.type == InboxItem.TYPE and (event.value or {}).get("resumes") for event in events)
+            gone = {event.key for event in events if event.type == Entry.TYPE} if is_resumed else set()
             for event in events:
                 if event.type == Answer.TYPE and event.data and isinstance(value := event.value["value"], str):
-                    self._arrivals.setdefault(value.partition(" by ")[0].removeprefix("wait "), event)
-                elif event.type == InboxItem.TYPE and event.data:
+                    name = value.partition(" by ")[0].removeprefix("wait ")
+                    if name not in self._arrivals or self._arrivals[name].key == event.key:
+                        self._arrivals[name] = event
+                elif event.type == InboxItem.TYPE and event.data and event.key not in gone:
                     self._arrivals.setdefault(event.value.get("type"), event)
 
     def violations(self):

@@ -6,6 +6,7 @@ Nothing here waits or commits. `ordering.py` does that, and explains the whole m
 import asyncio
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -113,6 +114,8 @@ class Recovery:
         # A commit is its own result, so a loose one must be made again for what the buffer holds now.
         self._loose = [start for start in journal.loose.values() if not start.is_commit_call]
         self._loose_effects = Counter(effect for start in journal.forgotten for effect in start.effects)
+        self._repeated: dict[tuple[str, ...], list[str | None]] = {}
+        """By row, the values that loose updates wrote. A later update in the same commit was made to one of them."""
         self._posts: dict[tuple[str, str], list[Effect]] = {}
         for effect in (effect for start in recorded for effect in start.effects if effect.verb == "post"):
             self._posts.setdefault((effect.stream, effect.type), []).append(effect)
@@ -255,13 +258,33 @@ class Recovery:
         return same.key
 
     def is_repeat(self, write: Write) -> bool:
-        """Whether a loose start has committed exactly this write already."""
-        if not self._loose_effects or self._loose_effects[effect := Effect.of(write, self.url)] <= 0:
+        """Whether a loose start has committed this write already."""
+        if not self._loose_effects:
+            return False
+        effect = Effect.of(write, self.url)
+        if self._loose_effects[effect] <= 0:
+            effect = self._as_first_made(write, effect)
+        if self._loose_effects[effect] <= 0:
             return False
         if any(isinstance(move, Entry) and effect in move.effects for move in self.moves):
             return False  # The code made the same write twice, and this is the one that came before the failure.
         self._loose_effects[effect] -= 1
         return True
+
+    def _as_first_made(self, write: Write, effect: Effect) -> Effect:
+        """An update's value depends on its row, which may have changed since. Try it on the row's earlier versions."""
+        is_owed = any(count > 0 and other.identity == effect.identity for other, count in self._loose_effects.items())
+        if not (is_owed and write.verb == "update" and write.redo):
+            return effect
+        _, type, key = write.row
+        versions = [view.get(type, key) for (name, _), view in self._views.items() if name == effect.stream]
+        for version in dict.fromkeys([*versions, *self._repeated.get(effect.identity, ())]):
+            with suppress(Exception):  # The function need not work on every version of the row.
+                data = write.redo(version)
+                if self._loose_effects[first := Effect.of(replace(write, data=data), self.url)] > 0:
+                    self._repeated.setdefault(effect.identity, []).append(data)
+                    return first
+        return effect
 
 
 def _action(path: str, args: Any) -> str:

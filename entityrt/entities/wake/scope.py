@@ -248,6 +248,11 @@ class CallScope:
         for move in journal.moves:
             for name, offset in move.reads.items() if isinstance(move, RecordedRead) else ():
                 wanted.setdefault(name, set()).add(offset)
+        # To recognise an update that a loose start has committed, recovery needs the row that it was made to.
+        updated = {effect.stream for start in journal.forgotten for effect in start.effects if effect.verb == "update"}
+        for read in (read for start in journal.forgotten for read in start.looks):
+            for name in updated & read.reads.keys():
+                wanted.setdefault(name, set()).add(read.reads[name])
         return {
             (name, offset): view
             for name, offsets in wanted.items()
