@@ -13,6 +13,12 @@ from tests.web.expecting import expect
 
 pytestmark = pytest.mark.web
 
+# A notice goes after five seconds, so a machine that stalls could miss it. This keeps each until the next replaces it.
+KEEP_NOTICES = """{
+    const later = window.setTimeout;
+    window.setTimeout = (run, delay, ...rest) => (delay === 5000 ? undefined : later(run, delay, ...rest));
+}"""
+
 
 async def test_a_failure_shows_its_traceback_and_can_be_replayed_and_retried(page, address, runtime, levers):
     await page.goto(address)
@@ -167,6 +173,7 @@ async def test_a_message_that_is_sent_again_after_a_lost_reply_arrives_once_as_t
 async def test_spawn_and_cancel_say_what_really_happened(page, address, runtime):
     await runtime.spawn("refund", "r")
     await runtime.idle()
+    await page.add_init_script(KEEP_NOTICES)
     await page.goto(address)
     await page.get_by_role("button", name="Spawn refund").click()
     await page.get_by_label("Id", exact=True).fill("r")
