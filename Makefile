@@ -64,7 +64,7 @@ $(BIN)/python:
 
 .venv-3.14/.installed: pyproject.toml
 	$(PYTHON314) -m venv .venv-3.14
-	.venv-3.14/bin/python $(PIP) --no-compile --editable '.[postgres]' httpx hypothesis pytest pytest-anyio pytest-timeout pytest-xdist
+	.venv-3.14/bin/python $(PIP) --no-compile --editable '.[evals,postgres]' httpx hypothesis pytest pytest-anyio pytest-timeout pytest-xdist
 	touch $@
 
 .venv-peers/.installed: benchmarks/peers/requirements.txt
