@@ -246,3 +246,14 @@ async def test_a_parent_that_waits_for_many_children_is_resumed_by_any_after_a_r
         await runtime.answer("/parent/a/child/0", "go", "first")
         await runtime.idle()
         assert await notes(runtime, "/parent/a") == ["first"]
+
+
+async def test_a_waits_own_deadline_on_the_real_clock_does_not_keep_the_wake_in_memory(registry, start):
+    @registry.define("sleeper")
+    async def sleeper(ctx):
+        await ctx.sleep(3600)
+
+    async with start() as runtime:
+        await runtime.send("/sleeper/a")
+        parked = await until(runtime, "/sleeper/a", lambda event: "waits" in (event.value or ()))
+    assert [list(wait) for wait in parked.value["waits"]] == [["deadline"]]

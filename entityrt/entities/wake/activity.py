@@ -17,6 +17,8 @@ from typing import Any
 
 import anyio
 
+from entityrt import clock
+
 _ASYNCIO = os.path.dirname(asyncio.__file__)
 _ANYIO_BACKEND = os.path.join(os.path.dirname(anyio.__file__), "_backends", "_asyncio.py")
 _COORDINATING = {
@@ -53,7 +55,9 @@ def activity_of(task: "asyncio.Task[Any]") -> Activity:
 def timeout_of(task: "asyncio.Task[Any]") -> float:
     """The event loop's time at which a timeout of asyncio or anyio will cancel the task, or infinity."""
     now = task.get_loop().time()
-    deadlines = (_deadline(held) for frame, _ in _awaits(task) for held in gc.get_referents(frame))
+    # The clock's own timers only make a wait look at the time again.
+    frames = (frame for frame, code in _awaits(task) if code.co_filename != clock.__file__)
+    deadlines = (_deadline(held) for frame in frames for held in gc.get_referents(frame))
     return min((deadline for deadline in deadlines if deadline > now), default=math.inf)
 
 

@@ -175,7 +175,8 @@ class WakeRunner:
             if (wait := known.get(task)) and wait.timeout is None:
                 wait.timeout = timeout_of(task)
             timeouts.append(timeout_of(task) if wait is None or wait.timeout is None else wait.timeout)
-        return min(timeouts, default=math.inf)
+        now = asyncio.get_running_loop().time()
+        return min((timeout for timeout in timeouts if timeout > now), default=math.inf)
 
     def _unpark(self) -> None:
         wake = self.wake
